@@ -1,0 +1,205 @@
+#include "forests.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "leaves/leaf_summary.hpp"
+#include "row_sampler.hpp"
+
+namespace pasr {
+
+namespace {
+
+constexpr size_t kWaveBytesPerWorker = size_t{1} << 20;
+constexpr size_t kFewestTreesPerWorker = 8;
+constexpr u32 kQueriesPerReduction = 512;
+
+// Grows a batch's trees, with scratch space for each worker that turns up.
+class BatchGrower {
+ public:
+  BatchGrower(const Engine& engine, const ForestBatch& batch, Workers& workers)
+      : engine_(engine), batch_(batch), workers_(workers), growers_(workers.size()) {}
+
+  void grow(size_t index, u32 worker, const Queries& queries, Growth growth, Tree& tree,
+            i32* leaf_of_query) {
+    std::unique_ptr<Grower>& grower = growers_[worker];
+    if (!grower) grower = make_grower({engine_.matrix(), engine_.procedure(), workers_, worker});
+    const size_t forest = index / batch_.n_trees;
+    const u32 n_rows = engine_.matrix().n_rows();
+    const size_t offset = forest / batch_.forests_per_outcome * batch_.n_columns * n_rows;
+    grower->grow({batch_.outcomes + offset, n_rows},
+                 tree_key(batch_.keys[forest], index % batch_.n_trees), queries, growth, tree,
+                 leaf_of_query);
+  }
+
+  u64 n_visits() const {
+    u64 total = 0;
+    for (const auto& grower : growers_) total += grower ? grower->n_visits() : 0;
+    return total;
+  }
+
+ private:
+  const Engine& engine_;
+  const ForestBatch& batch_;
+  Workers& workers_;
+  std::vector<std::unique_ptr<Grower>> growers_;
+};
+
+struct WavePlan {
+  size_t n_forests;
+  u32 n_trees;
+  size_t bytes_per_tree;
+  size_t trees_per_task;
+};
+
+// `answer(tree index, worker, scratch tree, leaf_of_query)` returns the tree that answered.
+template <typename Answer>
+void run_waves(const WavePlan& plan, u32 n_queries, Answer answer, Reducer& reducer,
+               Workers& workers) {
+  const size_t n_trees = plan.n_trees, total = plan.n_forests * n_trees;
+  if (total == 0 || n_queries == 0) return;
+  size_t wave =
+      workers.size() * std::max(kFewestTreesPerWorker, kWaveBytesPerWorker / plan.bytes_per_tree);
+  if (reducer.needs_whole_forests()) wave = std::max(n_trees, wave / n_trees * n_trees);
+  wave = std::min(wave, total);
+  std::vector<Tree> scratch(wave);
+  std::vector<i32> leaves(wave * n_queries);
+  std::vector<TreeAnswer> answers(wave);
+
+  const size_t n_blocks = (n_queries - 1) / kQueriesPerReduction + 1;
+  for (size_t first = 0; first < total; first += wave) {
+    const size_t size = std::min(wave, total - first), grain = plan.trees_per_task;
+    workers.run((size - 1) / grain + 1, [&](size_t task, u32 worker) {
+      const size_t end = std::min(size, (task + 1) * grain);
+      for (size_t slot = task * grain; slot < end; ++slot) {
+        i32* leaf_of_query = leaves.data() + slot * n_queries;
+        answers[slot] = {answer(first + slot, worker, scratch[slot], leaf_of_query), leaf_of_query};
+      }
+      workers.count_trees(end - task * grain);
+    });
+
+    const size_t first_forest = first / n_trees, last_forest = (first + size - 1) / n_trees;
+    workers.run((last_forest - first_forest + 1) * n_blocks, [&](size_t task, u32) {
+      const size_t forest = first_forest + task / n_blocks;
+      const size_t from = std::max(first, forest * n_trees);
+      const size_t to = std::min(first + size, (forest + 1) * n_trees);
+      const u32 begin = static_cast<u32>(task % n_blocks) * kQueriesPerReduction;
+      reducer.add(forest, &answers[from - first], static_cast<u32>(to - from), begin,
+                  std::min(n_queries, begin + kQueriesPerReduction));
+    });
+  }
+}
+
+}  // namespace
+
+size_t StoredForests::n_bytes() const {
+  size_t total = 0;
+  for (const Tree& tree : trees) total += tree.n_bytes();
+  return total;
+}
+
+Engine::Engine(std::shared_ptr<const RankedMatrix> matrix, Procedure procedure)
+    : matrix_(std::move(matrix)), procedure_(std::move(procedure)) {
+  procedure_.check(*matrix_);
+  const std::unique_ptr<LeafSummary> summary = make_leaf_summary(procedure_);
+  leaf_width_ = summary->width();
+  n_columns_ = summary->n_columns();
+}
+
+void Engine::check(const ForestBatch& batch) const {
+  require(batch.n_trees >= 1 && batch.forests_per_outcome >= 1, "a batch needs trees and forests");
+  require(batch.n_columns == n_columns_, "the outcomes have the wrong number of columns");
+  const size_t n_outcomes = batch.keys.size() / batch.forests_per_outcome;
+  require(n_outcomes * batch.forests_per_outcome == batch.keys.size(), "each forest needs a key");
+  const double* end = batch.outcomes + n_outcomes * batch.n_columns * matrix_->n_rows();
+  const double n_classes = procedure_.n_classes;
+  const auto allowed = [n_classes](double value) {
+    if (n_classes == 0) return std::abs(value) <= 1e30;
+    return value >= 0 && value < n_classes && value == static_cast<i32>(value);
+  };
+  require(std::all_of(batch.outcomes, end, allowed),
+          "outcomes must be class codes, or finite and at most 1e30 in size");
+}
+
+void Engine::check(const Queries& queries) const {
+  require(queries.size <= kMaxRows, "too many queries in one call");
+  for (u32 query = 0; queries.training_rows && query < queries.size; ++query) {
+    require(static_cast<u32>(queries.training_rows[query]) < matrix_->n_rows(),
+            "an out-of-bag query is not a row of X");
+  }
+}
+
+u64 Engine::run(const ForestBatch& batch, const Queries& queries, Reducer& reducer,
+                Workers& workers) const {
+  check(batch);
+  check(queries);
+  BatchGrower grower(*this, batch, workers);
+  const size_t n_leaves = std::min(queries.size, procedure_.n_samples);
+  const size_t n_values = leaf_width_ ? n_leaves * leaf_width_ : size_t{2} * procedure_.n_samples;
+  const size_t bytes_per_tree = 256 + queries.size * sizeof(i32) + n_values * sizeof(double);
+  const auto answer = [&](size_t index, u32 worker, Tree& tree, i32* leaf_of_query) {
+    grower.grow(index, worker, queries, Growth::kTowardQueries, tree, leaf_of_query);
+    return &tree;
+  };
+  run_waves({batch.keys.size(), batch.n_trees, bytes_per_tree, 1}, queries.size, answer, reducer,
+            workers);
+  return grower.n_visits();
+}
+
+void Engine::run(const StoredForests& forests, const Queries& queries, Reducer& reducer,
+                 Workers& workers) const {
+  check(queries);
+  struct Bag {
+    RowSampler sampler;
+    Sample sample;
+  };
+  std::vector<std::unique_ptr<Bag>> bags(workers.size());
+  const auto answer = [&](size_t index, u32 worker, Tree&, i32* leaf_of_query) {
+    forests.trees[index].find_leaves(queries, leaf_of_query);
+    if (queries.training_rows) {
+      std::unique_ptr<Bag>& bag = bags[worker];
+      if (!bag) {
+        const RowSampler sampler(procedure_, matrix_->n_rows());
+        bag.reset(new Bag{sampler, sampler.make_sample()});
+      }
+      const Key forest = forests.keys[index / forests.n_trees];
+      bag->sampler.draw(tree_key(forest, index % forests.n_trees), bag->sample);
+      for (u32 query = 0; query < queries.size; ++query) {
+        leaf_of_query[query] |= bag->sampler.in_bag(queries.training_rows[query]) ? kNoLeaf : 0;
+      }
+    }
+    return &forests.trees[index];
+  };
+  const size_t trees_per_task = 1 + 256 / (queries.size + 1);
+  run_waves(
+      {forests.keys.size(), forests.n_trees, 128 + queries.size * sizeof(i32), trees_per_task},
+      queries.size, answer, reducer, workers);
+}
+
+std::unique_ptr<StoredForests> Engine::store(const ForestBatch& batch, size_t max_bytes,
+                                             Workers& workers) const {
+  check(batch);
+  const size_t total = batch.keys.size() * batch.n_trees;
+  if (total > max_bytes / sizeof(Tree)) return nullptr;
+  auto forests = std::make_unique<StoredForests>(
+      StoredForests{std::vector<Tree>(total), batch.keys, batch.n_trees});
+  BatchGrower grower(*this, batch, workers);
+  std::vector<Tree> scratch(workers.size());
+  std::atomic<size_t> n_bytes{0}, n_grown{0};
+  std::atomic<bool> too_large{false};
+  workers.run(total, [&](size_t index, u32 worker) {
+    if (too_large) return;
+    Tree tree = std::move(scratch[worker]);
+    grower.grow(index, worker, Queries{}, Growth::kWhole, tree, nullptr);
+    forests->trees[index] = tree;  // a copy has no spare capacity
+    // Trees are alike in size, so a few of them tell whether all will fit.
+    const size_t bytes_so_far = n_bytes += tree.n_bytes(), grown = ++n_grown;
+    const bool telling = grown >= kFewestTreesPerWorker && bytes_so_far / grown > max_bytes / total;
+    if (bytes_so_far > max_bytes || telling) too_large = true;
+    scratch[worker] = std::move(tree);
+    workers.count_trees(1);
+  });
+  return too_large ? nullptr : std::move(forests);
+}
+
+}  // namespace pasr

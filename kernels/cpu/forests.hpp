@@ -1,0 +1,84 @@
+// Batches of forests: grown or stored, and run on queries.
+//
+// Trees are answered a wave at a time by all workers, and each wave is then reduced, again by all
+// workers, with every query taking its trees in order. So no result depends on the number of
+// threads, the size of a wave, or the other queries.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "grower.hpp"
+
+namespace pasr {
+
+// Forest f has key keys[f] and is grown on outcome f / forests_per_outcome.
+struct ForestBatch {
+  const double* outcomes;  // (n_outcomes, n_columns, n_rows)
+  u32 n_columns;
+  u32 forests_per_outcome;
+  std::vector<Key> keys;
+  u32 n_trees;
+};
+
+// The trees of a batch, forest by forest.
+struct StoredForests {
+  std::vector<Tree> trees;
+  std::vector<Key> keys;
+  u32 n_trees = 0;
+
+  size_t n_bytes() const;
+};
+
+// One tree's answer to the queries.
+struct TreeAnswer {
+  const Tree* tree = nullptr;
+  const i32* leaf_of_query = nullptr;
+};
+
+// Turns trees' answers into forests' predictions.
+class Reducer {
+ public:
+  virtual ~Reducer() = default;
+
+  // Whether `add` needs all of a forest's trees in one call.
+  virtual bool needs_whole_forests() const { return false; }
+
+  // Takes a forest's next trees, for queries [begin, end). Called concurrently for other forests
+  // and other queries.
+  virtual void add(size_t forest, const TreeAnswer* answers, u32 n_answers, u32 begin, u32 end) = 0;
+};
+
+class Engine {
+ public:
+  // Throws std::invalid_argument if the procedure does not suit the matrix.
+  Engine(std::shared_ptr<const RankedMatrix> matrix, Procedure procedure);
+
+  const RankedMatrix& matrix() const { return *matrix_; }
+  const Procedure& procedure() const { return procedure_; }
+
+  // The number of values in each leaf, or 0 if that varies.
+  u32 leaf_width() const { return leaf_width_; }
+
+  // Grows the trees toward the queries and keeps nothing. Returns the row-feature visits made.
+  u64 run(const ForestBatch& batch, const Queries& queries, Reducer& reducer,
+          Workers& workers) const;
+
+  // Gives the same answers from stored trees.
+  void run(const StoredForests& forests, const Queries& queries, Reducer& reducer,
+           Workers& workers) const;
+
+  // Returns null, having stopped early, if the trees would take more than `max_bytes`.
+  std::unique_ptr<StoredForests> store(const ForestBatch& batch, size_t max_bytes,
+                                       Workers& workers) const;
+
+ private:
+  void check(const ForestBatch& batch) const;
+  void check(const Queries& queries) const;
+
+  std::shared_ptr<const RankedMatrix> matrix_;
+  Procedure procedure_;
+  u32 leaf_width_, n_columns_;
+};
+
+}  // namespace pasr

@@ -1,0 +1,31 @@
+// The grower on AVX2. The target is set by pragma after the shared headers, not by a compiler flag:
+// with a flag, the linker could pick an AVX2 copy of a shared inline function for everyone.
+#if defined(__x86_64__)
+
+#include "vector/shared_headers.hpp"
+
+#if defined(__clang__)
+#pragma clang attribute push(__attribute__((target("avx2,bmi,bmi2,popcnt"))), apply_to = function)
+#else
+#pragma GCC push_options
+#pragma GCC target("avx2,bmi,bmi2,popcnt")
+#endif
+
+#define PASR_AVX2
+#include "vector/tree_grower.hpp"
+
+namespace pasr {
+
+std::unique_ptr<Grower> make_avx2_grower(const GrowerSetup& setup) {
+  return std::unique_ptr<Grower>(new avx2::TreeGrower(setup));
+}
+
+}  // namespace pasr
+
+#if defined(__clang__)
+#pragma clang attribute pop
+#else
+#pragma GCC pop_options
+#endif
+
+#endif

@@ -1,0 +1,32 @@
+#include "procedure.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+namespace pasr {
+
+void Procedure::check(const RankedMatrix& matrix) const {
+  const size_t n_eligible = pool.empty() ? matrix.n_rows() : pool.size();
+  require(std::adjacent_find(pool.begin(), pool.end(), std::greater_equal<>()) == pool.end() &&
+              (pool.empty() || pool.back() < matrix.n_rows()),
+          "the pool must list rows of X in increasing order");
+  require(n_samples >= 1 && n_samples <= (bootstrap ? kMaxRows : n_eligible),
+          "the sample size is out of range");
+  require(draw_weights.empty() || (bootstrap && draw_weights.size() == n_eligible),
+          "draw weights need the bootstrap and one value for each row of the pool");
+  require(row_weights.empty() || row_weights.size() == matrix.n_rows(),
+          "row weights need one value for each row of X");
+  for (size_t place = 0; place < n_eligible && !row_weights.empty(); ++place) {
+    const double weight = row_weights[pool.empty() ? place : pool[place]];
+    require(weight > 0 && std::isfinite(weight), "the pool's row weights must be positive");
+  }
+  require(honesty_fraction >= 0 && honesty_fraction < 1, "the honesty fraction is out of range");
+  require(max_features >= 1 && max_features <= matrix.n_features(), "max_features is out of range");
+  require(min_samples_leaf >= 1 && min_samples_leaf <= kMaxRows,
+          "min_samples_leaf is out of range");
+  const bool reads_classes = split_kind == SplitKind::kGini || leaf_kind == LeafKind::kClassShares;
+  require(reads_classes ? n_classes >= 2 && n_classes <= kMaxClasses : n_classes == 0,
+          "the number of classes is out of range");
+}
+
+}  // namespace pasr

@@ -1,0 +1,54 @@
+// Everything about how a tree is grown, other than X, the outcomes and the key.
+#pragma once
+
+#include <vector>
+
+#include "limits.hpp"
+#include "ranked_matrix.hpp"
+
+namespace pasr {
+
+// Each kind has a file in rules/ or leaves/ that says which outcome columns it reads.
+enum class SplitKind { kMean, kGini };
+enum class LeafKind { kMean, kClassShares };
+
+// Fastest is the only choice outside tests; all of them grow the same tree.
+enum class SearchStrategy { kFastest, kAllPairs, kBuckets, kMaskedSums };
+enum class VectorPath { kFastest, kBaseline, kAvx2 };
+
+struct Procedure {
+  SplitKind split_kind = SplitKind::kMean;
+  LeafKind leaf_kind = LeafKind::kMean;
+  u32 n_classes = 0;
+
+  u32 n_samples = 0;
+  bool bootstrap = true;
+  std::vector<u32> pool;             // the rows that may be drawn; empty means all
+  std::vector<double> draw_weights;  // cumulative over the pool; empty means equal
+  std::vector<double> row_weights;   // in the split rule and the leaves; empty means equal
+  double honesty_fraction = 0;       // share of the sample that chooses splits; 0 is not honest
+
+  u32 max_features = 1;
+  u32 min_samples_split = 2;
+  u32 min_samples_leaf = 1;
+  u32 max_depth = ~0u;
+  bool random_splits = false;
+  // ranger counts a node's draws, not its distinct rows, and never draws extra features.
+  bool ranger_rules = false;
+
+  SearchStrategy strategy = SearchStrategy::kFastest;
+  VectorPath vector_path = VectorPath::kFastest;
+
+  // Throws std::invalid_argument unless trees can be grown safely on `matrix`.
+  void check(const RankedMatrix& matrix) const;
+};
+
+// One outcome vector: `n_columns` runs of `n_rows` values each.
+struct Outcome {
+  const double* data;
+  u32 n_rows;
+
+  const double* column(u32 index) const { return data + size_t{index} * n_rows; }
+};
+
+}  // namespace pasr

@@ -1,0 +1,45 @@
+// X, ranked once and shared by every tree.
+#pragma once
+
+#include <cstddef>
+#include <cstring>
+#include <vector>
+
+#include "limits.hpp"
+#include "workers.hpp"
+
+namespace pasr {
+
+// One feature. Its distinct values have ranks 1, 2, ...; a missing value ranks above them all, and
+// rank 0 is left free for the search that sends missing values left.
+struct RankedColumn {
+  std::vector<unsigned char> packed_ranks;  // 1, 2 or 4 bytes a row, readable 4 bytes at a time
+  std::vector<double> values;               // by rank
+  u32 width_shift = 0;                      // log2 of the bytes a row
+  u32 width_mask = 0;
+  i32 missing_rank = 0;
+  bool has_missing = false;
+
+  i32 rank(u32 row) const {
+    u32 word;
+    std::memcpy(&word, packed_ranks.data() + (size_t{row} << width_shift), sizeof word);
+    return static_cast<i32>(word & width_mask);
+  }
+};
+
+class RankedMatrix {
+ public:
+  // Element (row, feature) is data[row * row_stride + feature * feature_stride]. NaN is missing.
+  RankedMatrix(const double* data, size_t n_rows, size_t n_features, ptrdiff_t row_stride,
+               ptrdiff_t feature_stride, Workers& workers);
+
+  u32 n_rows() const { return n_rows_; }
+  u32 n_features() const { return static_cast<u32>(columns_.size()); }
+  const RankedColumn& column(u32 feature) const { return columns_[feature]; }
+
+ private:
+  u32 n_rows_;
+  std::vector<RankedColumn> columns_;
+};
+
+}  // namespace pasr

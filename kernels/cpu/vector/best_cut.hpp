@@ -1,0 +1,67 @@
+// The best cut of a node so far.
+//
+// A candidate is a drawn feature with a side for its missing values, numbered 2 * draw + (missing
+// goes left). A cut is a candidate and a rank: rows at or below the rank go left. A row's tally is
+// what it counts for against min_samples_leaf.
+#pragma once
+
+#include "lanes.hpp"
+
+namespace pasr::PASR_PATH {
+
+struct Cut {
+  i32 candidate;  // negative if no cut was allowed
+  i32 rank;
+
+  bool found() const { return candidate >= 0; }
+};
+
+struct NodeTotals {
+  const i32* gradients;  // of each channel
+  u32 n_channels;
+  i32 hessian;
+  i32 tally;
+  i32 min_tally;
+
+  Floats squared_contrast_of(u32 channel, Ints left_gradient, Ints left_hessian) const {
+    return squared_contrast(to_floats(left_gradient), to_floats(gradients[channel] - left_gradient),
+                            to_floats(left_hessian), to_floats(hessian - left_hessian));
+  }
+
+  Ints allows(Ints left_tally) const {
+    return (left_tally >= min_tally) & (left_tally <= tally - min_tally);
+  }
+};
+
+// Each lane keeps the best of the cuts offered in that lane. An allowed score is never negative, so
+// scores are compared as their bit patterns, with -1 for none.
+class BestCut {
+ public:
+  BestCut() : scores_(splat(-1)), candidates_(splat(-1)), ranks_{} {}
+
+  void offer(const NodeTotals& totals, i32 candidate, Ints ranks, Floats squared_contrasts,
+             Ints left_hessian, Ints allowed) {
+    const Floats real_scores = split_score(squared_contrasts, to_floats(left_hessian),
+                                           to_floats(totals.hessian - left_hessian));
+    const Ints scores = (Ints)real_scores | ~allowed;
+    const Ints wins = beats(scores, splat(candidate), ranks, scores_, candidates_, ranks_);
+    scores_ = lane_max(scores, scores_);
+    candidates_ = wins ? splat(candidate) : candidates_;
+    ranks_ = wins ? ranks : ranks_;
+  }
+
+  // The best score in every lane, or 0 if there is none yet.
+  Floats score() const { return (Floats)lane_max(max_across(scores_), Ints{}); }
+
+  Cut result() const {
+    const Ints top = scores_ == max_across(scores_);
+    const Ints candidate = min_across(top ? candidates_ : splat(kIntMax));
+    const Ints rank = min_across((top & (candidates_ == candidate)) ? ranks_ : splat(kIntMax));
+    return {candidate[0], rank[0]};
+  }
+
+ private:
+  Ints scores_, candidates_, ranks_;
+};
+
+}  // namespace pasr::PASR_PATH

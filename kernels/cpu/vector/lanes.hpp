@@ -1,0 +1,119 @@
+// Vectors of 32-bit lanes: eight with AVX2, otherwise four. Arithmetic uses the compiler's vector
+// extension; this file has the few operations that the extension lacks. A comparison gives -1 or 0
+// in each lane.
+#pragma once
+
+#include "shared_headers.hpp"
+
+#include "../../common/split_score.hpp"
+
+#if defined(PASR_AVX2)
+#define PASR_PATH avx2
+#else
+#define PASR_PATH baseline
+#endif
+
+namespace pasr::PASR_PATH {
+
+#if defined(PASR_AVX2)
+constexpr u32 kLanes = 8;
+#else
+constexpr u32 kLanes = 4;
+#endif
+
+using Ints = i32 __attribute__((vector_size(4 * kLanes)));
+using Floats = float __attribute__((vector_size(4 * kLanes)));
+using Quad = i32 __attribute__((vector_size(16)));
+
+constexpr i32 kIntMax = std::numeric_limits<i32>::max();
+constexpr u32 kAllLanes = (1u << kLanes) - 1;
+
+template <typename Vector, typename Scalar>
+inline Vector load_as(const Scalar* from) {
+  Vector lanes;
+  std::memcpy(&lanes, from, sizeof lanes);
+  return lanes;
+}
+inline Ints load(const i32* from) { return load_as<Ints>(from); }
+inline Floats load(const float* from) { return load_as<Floats>(from); }
+
+template <typename Vector, typename Scalar>
+inline void store(Scalar* to, Vector lanes) {
+  std::memcpy(to, &lanes, sizeof lanes);
+}
+
+inline Ints splat(i32 value) { return value - Ints{}; }
+inline Floats splat(float value) { return value - Floats{}; }
+inline Floats to_floats(Ints lanes) { return __builtin_convertvector(lanes, Floats); }
+
+inline Ints round_to_ints(Floats lanes) {
+  const Ints signed_half = ((Ints)lanes & ~kIntMax) | (Ints)splat(0.5f);
+  return __builtin_convertvector(lanes + (Floats)signed_half, Ints);
+}
+
+template <typename Vector>
+inline Vector lane_min(Vector a, Vector b) {
+  return a < b ? a : b;
+}
+template <typename Vector>
+inline Vector lane_max(Vector a, Vector b) {
+  return a > b ? a : b;
+}
+inline Ints lane_abs(Ints lanes) { return lanes < 0 ? -lanes : lanes; }
+inline Floats lane_abs(Floats lanes) { return (Floats)((Ints)lanes & kIntMax); }
+
+// For each set of lanes, as bits: the lanes in the set, then the others, each in order.
+constexpr auto kSetLanesFirst = [] {
+  std::array<std::array<unsigned char, kLanes>, 1u << kLanes> orders{};
+  for (u32 set = 0; set < orders.size(); ++set) {
+    u32 place = 0;
+    for (const u32 wanted : {1u, 0u}) {
+      for (unsigned char lane = 0; lane < kLanes; ++lane) {
+        if ((set >> lane & 1) == wanted) orders[set][place++] = lane;
+      }
+    }
+  }
+  return orders;
+}();
+
+// Four vectors, each holding one field of `kLanes` quads.
+struct Fields {
+  Ints field[4];
+};
+
+}  // namespace pasr::PASR_PATH
+
+#if defined(PASR_AVX2)
+#include "lanes_avx2.hpp"
+#else
+#include "lanes_baseline.hpp"
+#endif
+
+namespace pasr::PASR_PATH {
+
+// The lanes that hold one of the `remaining` elements of an array.
+inline Ints lanes_within(u32 remaining) { return lane_numbers() < static_cast<i32>(remaining); }
+inline u32 bits_within(u32 remaining) { return (1u << std::min(remaining, kLanes)) - 1; }
+
+// Reductions. They leave the result in every lane.
+inline Ints sum_across(Ints lanes) {
+  if constexpr (kLanes == 8) lanes += swap_lanes<4>(lanes);
+  lanes += swap_lanes<2>(lanes);
+  return lanes + swap_lanes<1>(lanes);
+}
+
+template <typename Vector>
+inline Vector max_across(Vector lanes) {
+  if constexpr (kLanes == 8) lanes = lane_max(lanes, (Vector)swap_lanes<4>((Ints)lanes));
+  lanes = lane_max(lanes, (Vector)swap_lanes<2>((Ints)lanes));
+  return lane_max(lanes, (Vector)swap_lanes<1>((Ints)lanes));
+}
+
+template <typename Vector>
+inline Vector min_across(Vector lanes) {
+  if constexpr (kLanes == 8) lanes = lane_min(lanes, (Vector)swap_lanes<4>((Ints)lanes));
+  lanes = lane_min(lanes, (Vector)swap_lanes<2>((Ints)lanes));
+  return lane_min(lanes, (Vector)swap_lanes<1>((Ints)lanes));
+}
+
+}  // namespace pasr::PASR_PATH

@@ -1,0 +1,85 @@
+// The operations of lanes.hpp that depend on the instruction set, for AVX2. lanes_baseline.hpp is
+// the readable twin.
+#pragma once
+
+namespace pasr::avx2 {
+
+inline Ints lane_numbers() { return Ints{0, 1, 2, 3, 4, 5, 6, 7}; }
+
+template <u32 kDistance>
+inline Ints swap_lanes(Ints lanes) {
+  const __m256i raw = (__m256i)lanes;
+  if constexpr (kDistance == 4) return (Ints)_mm256_permute2x128_si256(raw, raw, 1);
+  if constexpr (kDistance == 2) return (Ints)_mm256_shuffle_epi32(raw, 0b01001110);
+  return (Ints)_mm256_shuffle_epi32(raw, 0b10110001);
+}
+
+inline u32 to_bits(Ints mask) { return static_cast<u32>(_mm256_movemask_ps((__m256)mask)); }
+
+inline u32 count_bits(u32 bits) { return static_cast<u32>(_mm_popcnt_u32(bits)); }
+
+inline Ints set_lanes_first(Ints lanes, u32 bits) {
+  const __m256i order = _mm256_cvtepu8_epi32(_mm_loadu_si64(kSetLanesFirst[bits].data()));
+  return (Ints)_mm256_permutevar8x32_epi32((__m256i)lanes, order);
+}
+
+// Separate loads, because the gather instruction is no faster on most processors and far slower on
+// some.
+inline Ints gather_ranks(const RankedColumn& column, const i32* rows) {
+  const unsigned char* bytes = column.packed_ranks.data();
+  const u32 shift = column.width_shift;
+  const auto word = [&](u32 lane) {
+    return splat(load_as<i32>(bytes + (static_cast<u32>(rows[lane]) << shift)));
+  };
+  const __m256i pair0 = _mm256_blend_epi32((__m256i)word(0), (__m256i)word(1), 0xaa);
+  const __m256i pair1 = _mm256_blend_epi32((__m256i)word(2), (__m256i)word(3), 0xaa);
+  const __m256i pair2 = _mm256_blend_epi32((__m256i)word(4), (__m256i)word(5), 0xaa);
+  const __m256i pair3 = _mm256_blend_epi32((__m256i)word(6), (__m256i)word(7), 0xaa);
+  const __m256i words = _mm256_blend_epi32(_mm256_blend_epi32(pair0, pair1, 0xcc),
+                                           _mm256_blend_epi32(pair2, pair3, 0xcc), 0xf0);
+  return (Ints)words & static_cast<i32>(column.width_mask);
+}
+
+inline u32 bits_sent_left(const Split& split, const double* values, const i32* places) {
+  const __m256d threshold = _mm256_set1_pd(split.threshold);
+  const __m256d missing_left =
+      (__m256d)_mm256_set1_epi64x(-static_cast<i64>(split.missing_goes_left));
+  u32 bits = 0;
+  for (u32 lane = 0; lane < kLanes; lane += 4) {
+    const i32* at = places + lane;
+    const __m256d four = _mm256_setr_pd(values[at[0]], values[at[1]], values[at[2]], values[at[3]]);
+    const __m256d missing = _mm256_and_pd(_mm256_cmp_pd(four, four, _CMP_UNORD_Q), missing_left);
+    const __m256d left = _mm256_or_pd(_mm256_cmp_pd(four, threshold, _CMP_LE_OQ), missing);
+    bits |= static_cast<u32>(_mm256_movemask_pd(left)) << lane;
+  }
+  return bits;
+}
+
+// A 4 x 4 transpose within each half of the vectors.
+inline Fields transpose_halves(const Fields& in) {
+  const __m256i low01 = _mm256_unpacklo_epi32((__m256i)in.field[0], (__m256i)in.field[1]);
+  const __m256i high01 = _mm256_unpackhi_epi32((__m256i)in.field[0], (__m256i)in.field[1]);
+  const __m256i low23 = _mm256_unpacklo_epi32((__m256i)in.field[2], (__m256i)in.field[3]);
+  const __m256i high23 = _mm256_unpackhi_epi32((__m256i)in.field[2], (__m256i)in.field[3]);
+  return {{(Ints)_mm256_unpacklo_epi64(low01, low23), (Ints)_mm256_unpackhi_epi64(low01, low23),
+           (Ints)_mm256_unpacklo_epi64(high01, high23),
+           (Ints)_mm256_unpackhi_epi64(high01, high23)}};
+}
+
+inline Fields to_fields(const Quad* quads) {
+  Fields paired;
+  for (u32 index = 0; index < 4; ++index) {
+    paired.field[index] = (Ints)_mm256_setr_m128i((__m128i)quads[index], (__m128i)quads[index + 4]);
+  }
+  return transpose_halves(paired);
+}
+
+inline void store_quads(i32* to, const Fields& fields) {
+  const Fields paired = transpose_halves(fields);
+  for (u32 index = 0; index < 4; ++index) {
+    store(to + 4 * index, _mm256_castsi256_si128((__m256i)paired.field[index]));
+    store(to + 4 * index + 16, _mm256_extracti128_si256((__m256i)paired.field[index], 1));
+  }
+}
+
+}  // namespace pasr::avx2

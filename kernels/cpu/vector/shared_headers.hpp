@@ -1,0 +1,22 @@
+// Everything that this folder uses from outside it. See grower_avx2.cpp for why it is in one place.
+#pragma once
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#endif
+
+#include <algorithm>
+#include <array>
+#include <bit>
+#include <cmath>
+#include <cstring>
+#include <deque>
+#include <limits>
+#include <memory>
+#include <vector>
+
+#include "../feature_draw.hpp"
+#include "../grower.hpp"
+#include "../leaves/leaf_summary.hpp"
+#include "../row_sampler.hpp"
+#include "../rules/split_rule.hpp"
