@@ -1,0 +1,5 @@
+"""The estimators' diagnostic methods."""
+
+
+class DiagnosticsMixin:
+    """Forest weights, and the sources of the floor."""

@@ -1,0 +1,167 @@
+"""Class probabilities."""
+
+from __future__ import annotations
+
+import os
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+
+from gpu_pasr._arrays import Floats
+from gpu_pasr._checks import check_choice, check_flag, check_sample_weight
+from gpu_pasr._diagnostics.mixin import DiagnosticsMixin
+from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._estimators.options import document_shared_options
+from gpu_pasr._intake import take_in
+from gpu_pasr._methods.base import Method, Training
+from gpu_pasr._methods.paper import PaperClassification
+from gpu_pasr._task import classes_task, read_classes
+from gpu_pasr._uncertainty import Uncertainty
+
+
+@document_shared_options
+class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
+    """A probability forest with intervals for its probabilities.
+
+    Parameters
+    ----------
+    forest : ForestDesign, a scikit-learn, cuML or XGBoost forest, or None
+        None is ``ForestDesign()``. A pipeline or search object that ends in a forest also works.
+    method : {"calibrated", "paper"}, default="calibrated"
+        "paper" follows the paper's text, and undercovers at rows far from the training rows.
+    prefit : bool, default=False
+        Whether `forest` is already fitted, on the data that `fit` will be given.
+    {shared_parameters}
+    class_weight : dict, "balanced" or None
+        As in scikit-learn's forests, for a `ForestDesign`. A library's forest brings its own.
+    mean_model : scikit-learn classifier or None
+        A model for the calibrated law's probabilities, in place of the built-in one. It is cloned
+        and cross-fitted on the forest's features.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    {shared_attributes}
+    """
+
+    method: str
+    prefit: bool
+    class_weight: dict[Any, float] | str | None
+    mean_model: Any
+
+    def __init__(
+        self,
+        forest: Any = None,
+        *,
+        method: str = "calibrated",
+        prefit: bool = False,
+        n_replicates: int | str = "auto",
+        trees_per_forest: int | str = "auto",
+        rtol: float = 0.1,
+        backend: str = "auto",
+        n_jobs: int | None = -1,
+        memory_limit: int | str = "auto",
+        progress: bool | str = "auto",
+        random_state: Any = None,
+        keep_forests: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        client: Any = None,
+        class_weight: dict[Any, float] | str | None = None,
+        mean_model: Any = None,
+    ) -> None:
+        self._store_arguments(locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Grow the forest, fit the outcome's law, and settle the number of replicates.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n, p)
+        y : array-like of shape (n,)
+            Labels of any one type.
+        sample_weight : array-like of shape (n,), optional
+            Weights for the forest. The intervals still concern the real, unweighted outcomes.
+
+        Returns
+        -------
+        self
+        """
+        check_choice("method", self.method, ("calibrated", "paper"))
+        if self.method == "paper" and self.mean_model is not None:
+            raise ValueError("mean_model needs method='calibrated'.")
+        prefit = check_flag("prefit", self.prefit)
+        intake = take_in(self.forest, X, y, sample_weight, prefit=prefit, owner=type(self).__name__)
+        labels, codes = read_classes(y, len(intake.X))
+        weights = check_sample_weight(sample_weight, len(codes))
+        problem = intake.problem(classes_task(len(labels)), weights, labels, self.class_weight)
+        self._fit(intake, problem, codes)
+        self.classes_ = labels
+        return self
+
+    def _fit_method(self, training: Training) -> Method:
+        return PaperClassification.fit(training)
+
+    @property
+    def _labels(self) -> np.ndarray:
+        return self.classes_
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the most probable class.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+
+        Returns
+        -------
+        ndarray of shape (m,)
+        """
+        most_probable = self._predict(X).argmax(axis=1)
+        return self.classes_[most_probable]
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Return the deployed forest's probabilities, in the order of `classes_`.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+
+        Returns
+        -------
+        ndarray of shape (m, n_classes)
+        """
+        return self._predict(X)
+
+    def predict_interval(
+        self, X: Any, confidence_level: Any = 0.95, *, simultaneous: bool = False
+    ) -> Floats:
+        """Return lower and upper bounds for each class's probability.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+        confidence_level : float or sequence of float, default=0.95
+        simultaneous : bool, default=False
+            Whether the level holds for all rows and classes at once.
+
+        Returns
+        -------
+        ndarray of shape (m, n_classes, 2), with a further axis for a sequence of levels
+        """
+        return self._predict_interval(X, confidence_level, "probability", simultaneous)
+
+    def predict_uncertainty(self, X: Any, confidence_level: float = 0.95) -> Uncertainty:
+        """Return probabilities, bounds and the parts of the variance.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        Uncertainty
+            With arrays of shape (m, n_classes).
+        """
+        return self._predict_uncertainty(X, confidence_level, "probability")

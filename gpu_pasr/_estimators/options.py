@@ -1,0 +1,48 @@
+"""The constructor arguments that the estimators share, documented once."""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+_Class = TypeVar("_Class", bound=type)
+
+_PARAMETERS = """n_replicates : int or "auto", default="auto"
+        R, the number of synthetic outcome vectors.
+    trees_per_forest : int or "auto", default="auto"
+        B_mc, the trees in each of a replicate's two forests.
+    rtol : float, default=0.1
+        The relative standard error of the floor, at a typical new row, that "auto" aims for.
+    backend : {"auto", "native", "sklearn", "cuml", "xgboost"}, default="auto"
+        The library that grows the forests.
+    n_jobs : int or None, default=-1
+        Threads; -1 is every core.
+    memory_limit : int, str or "auto", default="auto"
+        Bytes, or a size such as "4GB". "auto" is 80% of the memory available.
+    progress : bool or "auto", default="auto"
+        Whether to draw progress bars. "auto" draws them for long work in a terminal or notebook.
+    random_state : int, numpy.random.Generator, numpy.random.RandomState or None
+    keep_forests : bool, default=False
+        Whether to store the replicate forests, so that repeated calls are quick. Native only.
+    checkpoint : path or None
+        A file in which the replicates' progress is kept, so that a killed call can resume.
+    client : dask.distributed.Client or None
+        A cluster to spread the replicates over."""
+
+_ATTRIBUTES = """backend_ : str
+    backend_reason_ : str
+        Why that backend was chosen.
+    n_replicates_, trees_per_forest_ : int
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Present if X had column names."""
+
+
+def document_shared_options(estimator: _Class) -> _Class:
+    """Fill in ``{shared_parameters}`` and ``{shared_attributes}`` in a class's docstring."""
+    if (text := estimator.__doc__) is not None:
+        # From Python 3.13, docstrings lose their indentation when they are compiled.
+        indent = "\n    " if "\n    Parameters" in text else "\n"
+        for name, section in (("parameters", _PARAMETERS), ("attributes", _ATTRIBUTES)):
+            text = text.replace(f"{{shared_{name}}}", section.replace("\n    ", indent))
+        estimator.__doc__ = text
+    return estimator

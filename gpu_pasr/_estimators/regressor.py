@@ -1,0 +1,159 @@
+"""Regression."""
+
+from __future__ import annotations
+
+import os
+from typing import Any, Self
+
+from sklearn.base import RegressorMixin
+
+from gpu_pasr._arrays import Floats
+from gpu_pasr._checks import check_choice, check_flag, check_sample_weight
+from gpu_pasr._diagnostics.mixin import DiagnosticsMixin
+from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._estimators.options import document_shared_options
+from gpu_pasr._intake import take_in
+from gpu_pasr._methods.base import Method, Training
+from gpu_pasr._methods.paper import PaperRegression
+from gpu_pasr._task import mean_task, read_numbers
+from gpu_pasr._uncertainty import Uncertainty
+
+_TARGETS = ("outcome", "mean")
+
+
+@document_shared_options
+class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
+    """A regression forest with intervals, and the parts of its variance.
+
+    Parameters
+    ----------
+    forest : ForestDesign, a scikit-learn, cuML or XGBoost forest, or None
+        None is ``ForestDesign()``. A pipeline or search object that ends in a forest also works.
+    method : {"calibrated", "paper"}, default="calibrated"
+        "paper" follows the paper's text, and undercovers at rows far from the training rows.
+    prefit : bool, default=False
+        Whether `forest` is already fitted, on the data that `fit` will be given.
+    {shared_parameters}
+    mean_model, variance_model : scikit-learn regressor or None
+        Models for the calibrated law's mean and variance, in place of the built-in ones. They are
+        cloned and cross-fitted on the forest's features: one to y, one to its squared residuals.
+
+    Attributes
+    ----------
+    {shared_attributes}
+    """
+
+    method: str
+    prefit: bool
+    mean_model: Any
+    variance_model: Any
+
+    def __init__(
+        self,
+        forest: Any = None,
+        *,
+        method: str = "calibrated",
+        prefit: bool = False,
+        n_replicates: int | str = "auto",
+        trees_per_forest: int | str = "auto",
+        rtol: float = 0.1,
+        backend: str = "auto",
+        n_jobs: int | None = -1,
+        memory_limit: int | str = "auto",
+        progress: bool | str = "auto",
+        random_state: Any = None,
+        keep_forests: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        client: Any = None,
+        mean_model: Any = None,
+        variance_model: Any = None,
+    ) -> None:
+        self._store_arguments(locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Grow the forest, fit the outcome's law, and settle the number of replicates.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n, p)
+        y : array-like of shape (n,)
+        sample_weight : array-like of shape (n,), optional
+            Weights for the forest. The intervals still concern the real, unweighted outcomes.
+
+        Returns
+        -------
+        self
+        """
+        check_choice("method", self.method, ("calibrated", "paper"))
+        if self.method == "paper" and (self.mean_model, self.variance_model) != (None, None):
+            raise ValueError("mean_model and variance_model need method='calibrated'.")
+        prefit = check_flag("prefit", self.prefit)
+        intake = take_in(self.forest, X, y, sample_weight, prefit=prefit, owner=type(self).__name__)
+        outcomes = read_numbers(y, len(intake.X))
+        task = mean_task(outcomes)
+        problem = intake.problem(task, check_sample_weight(sample_weight, len(outcomes)))
+        self._fit(intake, problem, task.to_working_units(outcomes))
+        return self
+
+    def _fit_method(self, training: Training) -> Method:
+        return PaperRegression.fit(training)
+
+    def predict(self, X: Any) -> Floats:
+        """Return the deployed forest's predictions.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+
+        Returns
+        -------
+        ndarray of shape (m,)
+        """
+        return self._predict(X)
+
+    def predict_interval(
+        self,
+        X: Any,
+        confidence_level: Any = 0.95,
+        *,
+        target: str = "outcome",
+        simultaneous: bool = False,
+    ) -> Floats:
+        """Return lower and upper bounds.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+        confidence_level : float or sequence of float, default=0.95
+        target : {"outcome", "mean"}, default="outcome"
+            A new outcome at each row, or the conditional mean there.
+        simultaneous : bool, default=False
+            Whether the level holds for all rows at once. Needs ``target="mean"``.
+
+        Returns
+        -------
+        ndarray of shape (m, 2), or (m, 2, n_levels) for a sequence of levels
+        """
+        check_choice("target", target, _TARGETS)
+        if simultaneous and target == "outcome":
+            raise ValueError("Simultaneous bands are for the conditional mean; pass target='mean'.")
+        return self._predict_interval(X, confidence_level, target, simultaneous)
+
+    def predict_uncertainty(
+        self, X: Any, confidence_level: float = 0.95, *, target: str = "outcome"
+    ) -> Uncertainty:
+        """Return predictions, bounds and the parts of the variance.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+        confidence_level : float, default=0.95
+        target : {"outcome", "mean"}, default="outcome"
+
+        Returns
+        -------
+        Uncertainty
+            With arrays of shape (m,).
+        """
+        check_choice("target", target, _TARGETS)
+        return self._predict_uncertainty(X, confidence_level, target)

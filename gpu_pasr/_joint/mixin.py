@@ -1,0 +1,5 @@
+"""The estimators' methods for joint inference."""
+
+
+class JointInferenceMixin:
+    """Covariances and contrasts of predictions."""

@@ -1,0 +1,97 @@
+import enum
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+MAX_ROWS: int
+MAX_FEATURES: int
+MAX_CLASSES: int
+
+def has_avx2() -> bool: ...
+def derive(key: int, counter: int) -> int:
+    """Value number `counter` of the stream `key`, which is also the key of a substream."""
+
+def draw_normal(keys: NDArray[np.uint64], n_rows: int, run: Run) -> NDArray[np.float64]:
+    """Standard normal draws of shape (len(keys), n_rows)."""
+
+def draw_uniform(keys: NDArray[np.uint64], n_rows: int, run: Run) -> NDArray[np.float64]:
+    """Draws on (0, 1) of shape (len(keys), n_rows)."""
+
+class SplitKind(enum.Enum):
+    mean = ...
+    gini = ...
+
+class LeafKind(enum.Enum):
+    mean = ...
+    class_shares = ...
+
+class SearchStrategy(enum.Enum):
+    fastest = ...
+    all_pairs = ...
+    buckets = ...
+    masked_sums = ...
+
+class VectorPath(enum.Enum):
+    fastest = ...
+    baseline = ...
+    avx2 = ...
+
+class Procedure:
+    """See kernels/cpu/procedure.hpp."""
+
+    split_kind: SplitKind
+    leaf_kind: LeafKind
+    n_classes: int
+    n_samples: int
+    bootstrap: bool
+    pool: NDArray[np.uint32]
+    draw_weights: NDArray[np.float64]
+    row_weights: NDArray[np.float64]
+    honesty_fraction: float
+    max_features: int
+    min_samples_split: int
+    min_samples_leaf: int
+    max_depth: int
+    random_splits: bool
+    ranger_rules: bool
+    strategy: SearchStrategy
+    vector_path: VectorPath
+
+class Run:
+    """A call's threads, and a callback that is given the number of trees finished so far."""
+
+    def __init__(
+        self, n_threads: int, on_progress: Callable[[int], object] | None = None
+    ) -> None: ...
+
+class RankedMatrix:
+    """X of shape (n, p), ranked. It takes at most 12 bytes a cell."""
+
+    def __init__(self, X: NDArray[np.float64], run: Run) -> None: ...
+
+class Engine:
+    def __init__(self, matrix: RankedMatrix, procedure: Procedure) -> None: ...
+
+class Forests:
+    """Forests that are grown whenever they are needed, unless they have been stored.
+
+    `outcomes` has shape (k, columns, n) and `keys` has shape (k, j): j forests on each outcome.
+    """
+
+    def __init__(
+        self, engine: Engine, outcomes: NDArray[np.float64], keys: NDArray[np.uint64], n_trees: int
+    ) -> None: ...
+    def store(self, max_bytes: int, run: Run) -> bool:
+        """Grow and keep the trees if they fit in `max_bytes`, and say whether they did."""
+
+    @property
+    def n_bytes(self) -> int: ...
+    def tree_moments(
+        self, queries: NDArray[np.float64], training_rows: NDArray[np.int32] | None, run: Run
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.int32], int]:
+        """Predict at `queries`, of shape (p, m); out of bag if `training_rows`, (m,), is given.
+
+        Returns the trees' mean and variance, (k * j, m, width); the number of trees that answered,
+        (k * j, m); and the row-feature pairs that split searches examined.
+        """

@@ -1,0 +1,1 @@
+"""A method fits the outcome law, and turns the parts of the variance into intervals."""

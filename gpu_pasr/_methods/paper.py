@@ -1,0 +1,96 @@
+"""The method as the paper's estimation section gives it."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_pasr._arrays import Floats
+from gpu_pasr._design import ForestDesign
+from gpu_pasr._keys import Purpose, derive, shuffled
+from gpu_pasr._methods.base import Margins, Method, Parts, Training, normal_margin
+from gpu_pasr._run import Run
+from gpu_pasr.backends.base import Forest
+from gpu_pasr.laws.categorical import CategoricalLaw
+from gpu_pasr.laws.gaussian import GaussianLaw
+
+_HALVINGS = 5
+# With every feature and every row, trees differ only in how ties are broken, so few are needed.
+_MEAN_DESIGN = ForestDesign(8, max_features=None, bootstrap=False)
+_VARIANCE_DESIGN = ForestDesign(200, max_features=None)
+# Relative to the variance of y, which is 1 in working units.
+_SMALLEST_VARIANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class PaperRegression(Method):
+    """A normal law with cross-fitted means, and a variance forest on the residual product."""
+
+    law: GaussianLaw
+    variance_forest: Forest
+    smallest_variance: float
+
+    @classmethod
+    def fit(cls, training: Training) -> PaperRegression:
+        key, y = derive(training.key, Purpose.NUISANCE), training.y
+        first, second = (_cross_fitted_mean(training, derive(key, side)) for side in range(2))
+        backend = training.backend.nuisance(_VARIANCE_DESIGN)
+        product = (y - first) * (y - second)
+        forest = backend.fit(product, derive(key, 2), backend.n_estimators, training.run)
+        smallest = _SMALLEST_VARIANCE * float(np.var(y))
+        variance = forest.predict(backend.as_queries(backend.problem.X), training.run).mean[:, 0]
+        law = GaussianLaw((first + second) / 2, np.sqrt(np.maximum(variance, smallest)))
+        return cls(law, forest, smallest)
+
+    def margins(self, parts: Parts, levels: Floats, target: str, run: Run) -> Margins:
+        noise = self.variance_forest.predict(parts.queries, run).mean
+        noise = np.maximum(noise, self.smallest_variance)
+        margin = normal_margin(
+            noise + parts.variance if target == "outcome" else parts.variance, levels
+        )
+        return Margins(margin, margin, noise_variance=noise)
+
+
+def _cross_fitted_mean(training: Training, key: int) -> Floats:
+    """Average, over random halvings, each half's predictions of the other."""
+    backend = training.backend.nuisance(_MEAN_DESIGN)
+    total = np.zeros(training.n_rows)
+    for halving in range(_HALVINGS):
+        side_of_row = shuffled(derive(key, halving), training.n_rows) % 2
+        for side in range(2):
+            seen, unseen = np.flatnonzero(side_of_row == side), np.flatnonzero(side_of_row != side)
+            total[unseen] += (
+                backend.restricted(seen)
+                .predict_forests(
+                    training.y[None, seen],
+                    np.array([[derive(key, halving, side)]], dtype=np.uint64),
+                    backend.n_estimators,
+                    backend.as_queries(backend.problem.X[unseen]),
+                    training.run,
+                )
+                .mean[0, 0, :, 0]
+            )
+    return total / _HALVINGS
+
+
+@dataclass(frozen=True, eq=False)
+class PaperClassification(Method):
+    """Classes drawn with the forest's out-of-bag probabilities."""
+
+    law: CategoricalLaw
+
+    @classmethod
+    def fit(cls, training: Training) -> PaperClassification:
+        if training.backend.problem.is_weighted:
+            # Weights move the forest's probabilities away from those of the real outcomes.
+            backend = training.backend.unweighted()
+            key = derive(training.key, Purpose.NUISANCE)
+            forest = backend.fit(training.y, key, backend.n_estimators, training.run)
+            training = dataclasses.replace(training, backend=backend, deployed=forest)
+        return cls(CategoricalLaw(np.clip(training.held_out.mean, 0, 1)))
+
+    def margins(self, parts: Parts, levels: Floats, target: str, run: Run) -> Margins:
+        margin = normal_margin(parts.variance, levels)
+        return Margins(margin, margin)

@@ -1,0 +1,1 @@
+"""Running the replicates: in chunks, on other workers, and across interruptions."""

@@ -1,0 +1,96 @@
+"""How many replicates, and how many trees in each forest.
+
+With rho the between-tree variance over the floor, and B trees in each forest, the floor's relative
+variance is about v(B) / (R - 1), where for normal predictions
+
+    v(B) = 1 + (1 + rho / B)^2                                 from the two forests alone,
+    v(B) = 2 (1 + rho / 2B)^2 + 2 (rho / 2B)^2 / (2B - 1)      from every pair of trees.
+
+The cost is 2 R (B + overhead), so the best B minimises v(B) (B + overhead) whatever the precision,
+and R then follows from `rtol`.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_pasr._checks import MAX_COUNT, check_count, is_real
+from gpu_pasr._replicates.pilot import Pilot
+from gpu_pasr.backends.base import Backend
+
+_PILOT_REPLICATES, _PILOT_TREES = 16, 16
+_MOST_TREES = 2000
+_FEWEST_REPLICATES = 16
+_LARGEST_RHO = 100.0
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The user's choices; None stands for "auto"."""
+
+    n_replicates: int | None
+    n_trees: int | None
+    rtol: float
+
+    @classmethod
+    def from_options(cls, n_replicates: Any, trees_per_forest: Any, rtol: Any) -> Budget:
+        if not is_real(rtol) or not 0.001 <= rtol <= 1:
+            raise ValueError(f"rtol must be a number from 0.001 to 1, such as 0.1; got {rtol!r}.")
+        return cls(
+            _count_or_auto("n_replicates", n_replicates, 2),
+            _count_or_auto("trees_per_forest", trees_per_forest, 1),
+            float(rtol),
+        )
+
+    @property
+    def is_open(self) -> bool:
+        return self.n_replicates is None or self.n_trees is None
+
+    def pilot_size(self) -> tuple[int, int]:
+        """Replicates and trees for each fold of the pilot; smaller for a small stated budget."""
+        if self.n_replicates is None or self.n_trees is None:
+            return _PILOT_REPLICATES, _PILOT_TREES
+        n_replicates = min(_PILOT_REPLICATES, max(4, self.n_replicates // 8))
+        return n_replicates, min(_PILOT_TREES, self.n_trees)
+
+    def settle(self, pilot: Pilot | None, backend: Backend) -> tuple[int, int]:
+        """Return (n_replicates, trees_per_forest). `pilot` is needed if the budget is open."""
+        if self.n_replicates is not None and self.n_trees is not None:
+            return self.n_replicates, self.n_trees
+        assert pilot is not None
+        trees = np.arange(1, _MOST_TREES + 1) if self.n_trees is None else np.array([self.n_trees])
+        variance = _relative_variance(trees, typical_rho(pilot), backend.independent_trees)
+        if self.n_replicates is not None:
+            # No number of trees gets below the replicates' own noise; stop within a tenth of it.
+            enough = max(self.rtol**2 * (self.n_replicates - 1), 1.1 * variance[-1])
+            return self.n_replicates, int(trees[np.argmax(variance <= enough)])
+        best = np.argmin(variance * (trees + backend.fit_overhead))
+        n_replicates = 1 + math.ceil(variance[best] / self.rtol**2)
+        return min(max(n_replicates, _FEWEST_REPLICATES), MAX_COUNT), int(trees[best])
+
+
+def _count_or_auto(name: str, value: Any, minimum: int) -> int | None:
+    if isinstance(value, str) and value == "auto":
+        return None
+    return check_count(name, value, minimum, alternatives="'auto' or ")
+
+
+def _relative_variance(trees: np.ndarray, rho: float, pools_trees: bool) -> np.ndarray:
+    if not pools_trees:
+        return 1 + (1 + rho / trees) ** 2
+    noise = rho / (2 * trees)
+    return 2 * (1 + noise) ** 2 + 2 * noise**2 / (2 * trees - 1)
+
+
+def typical_rho(pilot: Pilot) -> float:
+    """The between-tree variance over the floor, at a typical row."""
+    tree_variance = pilot.moments.forest_noise * pilot.n_trees
+    varies = tree_variance > 0
+    if not varies.any():
+        return 0.0
+    inverse = float(np.mean(pilot.moments.floor[varies] / tree_variance[varies]))
+    return 1 / max(inverse, 1 / _LARGEST_RHO)

@@ -1,0 +1,55 @@
+"""A few replicates run at training rows that their forests do not see.
+
+Held-out rows stand in for fresh ones, so whatever is chosen here is fixed at fit time and cannot
+depend on a query batch.
+"""
+
+from __future__ import annotations
+
+import functools
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_pasr._arrays import Indices
+from gpu_pasr._keys import Purpose, derive, shuffled
+from gpu_pasr._moments import PairMoments
+from gpu_pasr._run import Run
+from gpu_pasr.backends.base import Backend, PairPlan
+from gpu_pasr.laws.base import Law
+
+_FOLDS = 2
+_MOST_ROWS_PER_FOLD = 250
+_FOLD_SHARE = 1 / 5
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """The moments at `rows`, from forests of `n_trees` trees, and the time that a tree took."""
+
+    rows: Indices
+    moments: PairMoments
+    n_trees: int
+    seconds_per_tree: float
+
+
+def run_pilot(
+    backend: Backend, law: Law, n_replicates: int, n_trees: int, key: int, run: Run
+) -> Pilot:
+    key = derive(key, Purpose.PILOT)
+    X = backend.problem.X
+    order = shuffled(key, len(X))
+    size = max(1, min(_MOST_ROWS_PER_FOLD, int(_FOLD_SHARE * len(X))))
+    folds = order[: _FOLDS * size].reshape(_FOLDS, size)
+    found = []
+    start = time.perf_counter()
+    for number, rows in enumerate(folds):
+        kept = np.setdiff1d(order, rows)
+        plan = PairPlan(law.take(kept), n_replicates, n_trees, derive(key, number))
+        blocks = backend.restricted(kept).reduce_pairs(
+            plan, range(n_replicates), backend.as_queries(X[rows]), run
+        )
+        found.append(functools.reduce(PairMoments.merge, blocks))
+    seconds = (time.perf_counter() - start) / (_FOLDS * 2 * n_replicates * n_trees)
+    return Pilot(folds.ravel(), PairMoments.side_by_side(found), n_trees, seconds)

@@ -1,0 +1,5 @@
+"""The estimators' methods for saving and pickling."""
+
+
+class SavingMixin:
+    """Saving and pickling."""

@@ -1,0 +1,1 @@
+"""The libraries that grow forests, behind one interface. Internal."""

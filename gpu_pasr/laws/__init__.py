@@ -1,0 +1,1 @@
+"""Laws of the outcome given X, from which synthetic outcomes are drawn. Internal."""

@@ -1,0 +1,6 @@
+from tests.backends.suite import BackendSuite
+
+
+class TestNative(BackendSuite):
+    name = "native"
+    tolerance = 0

@@ -1,0 +1,5 @@
+from tests.backends.suite import BackendSuite
+
+
+class TestSklearn(BackendSuite):
+    name = "sklearn"
