@@ -1,5 +1,5 @@
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,10 +21,16 @@ def draw_uniform(keys: NDArray[np.uint64], n_rows: int, run: Run) -> NDArray[np.
 class SplitKind(enum.Enum):
     mean = ...
     gini = ...
+    log_rank = ...
+    ratio = ...
 
 class LeafKind(enum.Enum):
     mean = ...
     class_shares = ...
+    survival = ...
+    ratio = ...
+    rows = ...
+    values = ...
 
 class SearchStrategy(enum.Enum):
     fastest = ...
@@ -43,6 +49,7 @@ class Procedure:
     split_kind: SplitKind
     leaf_kind: LeafKind
     n_classes: int
+    times: NDArray[np.float64]
     n_samples: int
     bootstrap: bool
     pool: NDArray[np.uint32]
@@ -55,6 +62,7 @@ class Procedure:
     max_depth: int
     random_splits: bool
     ranger_rules: bool
+    split_stream: int
     strategy: SearchStrategy
     vector_path: VectorPath
 
@@ -95,3 +103,51 @@ class Forests:
         Returns the trees' mean and variance, (k * j, m, width); the number of trees that answered,
         (k * j, m); and the row-feature pairs that split searches examined.
         """
+
+    def quantiles(
+        self,
+        queries: NDArray[np.float64],
+        training_rows: NDArray[np.int32] | None,
+        levels: Sequence[float],
+        run: Run,
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Pooled quantiles and their linearised between-tree variance, (k * j, m, len(levels)).
+
+        Needs `LeafKind.values`. One forest's leaves at every query are held at once.
+        """
+
+    def weights(
+        self, queries: NDArray[np.float64], training_rows: NDArray[np.int32] | None, run: Run
+    ) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:
+        """The forests' weights, as (data, indices, indptr) of a CSR matrix of shape (k * j * m, n).
+
+        Needs `LeafKind.rows`.
+        """
+
+def boost(
+    engines: Sequence[Engine],
+    rows: NDArray[np.float64],
+    targets: NDArray[np.float64],
+    scores: NDArray[np.float64],
+    keys: NDArray[np.uint64],
+    logistic: bool,
+    learning_rate: float,
+    ridge: float,
+    first_round: int,
+    n_rounds: int,
+    run: Run,
+) -> tuple[NDArray[np.float64], NDArray[np.uint32], NDArray[np.float64], NDArray[np.float64]]:
+    """Boost each of k targets, (k, n), on each of f engines' pools; `rows` is X as (p, n).
+
+    `scores` is (k, f, n) and `keys` is (k, f). Returns the new scores, then the trees' codes,
+    thresholds and values, (k, f, n_rounds, nodes), as kernels/cpu/boosting.hpp lays them out.
+    """
+
+def sum_trees(
+    codes: NDArray[np.uint32],
+    thresholds: NDArray[np.float64],
+    values: NDArray[np.float64],
+    queries: NDArray[np.float64],
+    run: Run,
+) -> NDArray[np.float64]:
+    """The sum, (m,), of trees given as (n_trees, nodes) arrays, at `queries` of shape (p, m)."""

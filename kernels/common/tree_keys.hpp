@@ -10,7 +10,7 @@ PASR_SHARED Key tree_key(Key forest, u64 tree) { return derive(forest, tree); }
 
 PASR_SHARED Key sample_key(Key tree) { return derive(tree, 0); }
 PASR_SHARED Key honesty_key(Key tree) { return derive(tree, 1); }
-PASR_SHARED Key root_key(Key tree) { return derive(tree, 2); }
+PASR_SHARED Key root_key(Key tree, u32 split_stream) { return derive(tree, 2ULL + split_stream); }
 
 PASR_SHARED Key left_key(Key node) { return derive(node, 0); }
 PASR_SHARED Key right_key(Key node) { return derive(node, 1); }

@@ -101,14 +101,13 @@ size_t StoredForests::n_bytes() const {
 Engine::Engine(std::shared_ptr<const RankedMatrix> matrix, Procedure procedure)
     : matrix_(std::move(matrix)), procedure_(std::move(procedure)) {
   procedure_.check(*matrix_);
-  const std::unique_ptr<LeafSummary> summary = make_leaf_summary(procedure_);
-  leaf_width_ = summary->width();
-  n_columns_ = summary->n_columns();
+  leaf_width_ = make_leaf_summary(procedure_)->width();
 }
 
 void Engine::check(const ForestBatch& batch) const {
   require(batch.n_trees >= 1 && batch.forests_per_outcome >= 1, "a batch needs trees and forests");
-  require(batch.n_columns == n_columns_, "the outcomes have the wrong number of columns");
+  require(batch.n_columns == procedure_.n_columns(),
+          "the outcomes have the wrong number of columns");
   const size_t n_outcomes = batch.keys.size() / batch.forests_per_outcome;
   require(n_outcomes * batch.forests_per_outcome == batch.keys.size(), "each forest needs a key");
   const double* end = batch.outcomes + n_outcomes * batch.n_columns * matrix_->n_rows();

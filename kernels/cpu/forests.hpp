@@ -78,7 +78,7 @@ class Engine {
 
   std::shared_ptr<const RankedMatrix> matrix_;
   Procedure procedure_;
-  u32 leaf_width_, n_columns_;
+  u32 leaf_width_;
 };
 
 }  // namespace pasr

@@ -5,6 +5,12 @@
 
 namespace pasr {
 
+u32 Procedure::n_columns() const {
+  const bool rule_reads_two = split_kind == SplitKind::kLogRank || split_kind == SplitKind::kRatio;
+  const bool leaf_reads_two = leaf_kind == LeafKind::kSurvival || leaf_kind == LeafKind::kRatio;
+  return rule_reads_two || leaf_reads_two ? 2 : 1;
+}
+
 void Procedure::check(const RankedMatrix& matrix) const {
   const size_t n_eligible = pool.empty() ? matrix.n_rows() : pool.size();
   require(std::adjacent_find(pool.begin(), pool.end(), std::greater_equal<>()) == pool.end() &&
@@ -20,6 +26,10 @@ void Procedure::check(const RankedMatrix& matrix) const {
     const double weight = row_weights[pool.empty() ? place : pool[place]];
     require(weight > 0 && std::isfinite(weight), "the pool's row weights must be positive");
   }
+  require(row_weights.empty() || n_columns() == 1, "this kind of forest takes no row weights");
+  require(leaf_kind != LeafKind::kSurvival ||
+              (!times.empty() && std::is_sorted(times.begin(), times.end())),
+          "survival leaves need times in increasing order");
   require(honesty_fraction >= 0 && honesty_fraction < 1, "the honesty fraction is out of range");
   require(max_features >= 1 && max_features <= matrix.n_features(), "max_features is out of range");
   require(min_samples_leaf >= 1 && min_samples_leaf <= kMaxRows,

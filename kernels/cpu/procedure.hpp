@@ -9,8 +9,8 @@
 namespace pasr {
 
 // Each kind has a file in rules/ or leaves/ that says which outcome columns it reads.
-enum class SplitKind { kMean, kGini };
-enum class LeafKind { kMean, kClassShares };
+enum class SplitKind { kMean, kGini, kLogRank, kRatio };
+enum class LeafKind { kMean, kClassShares, kSurvival, kRatio, kRows, kValues };
 
 // Fastest is the only choice outside tests; all of them grow the same tree.
 enum class SearchStrategy { kFastest, kAllPairs, kBuckets, kMaskedSums };
@@ -20,6 +20,7 @@ struct Procedure {
   SplitKind split_kind = SplitKind::kMean;
   LeafKind leaf_kind = LeafKind::kMean;
   u32 n_classes = 0;
+  std::vector<double> times;  // of survival leaves
 
   u32 n_samples = 0;
   bool bootstrap = true;
@@ -35,9 +36,14 @@ struct Procedure {
   bool random_splits = false;
   // ranger counts a node's draws, not its distinct rows, and never draws extra features.
   bool ranger_rules = false;
+  // Trees that differ only in this draw the same rows, and make their other choices independently.
+  u32 split_stream = 0;
 
   SearchStrategy strategy = SearchStrategy::kFastest;
   VectorPath vector_path = VectorPath::kFastest;
+
+  // The number of columns in each outcome.
+  u32 n_columns() const;
 
   // Throws std::invalid_argument unless trees can be grown safely on `matrix`.
   void check(const RankedMatrix& matrix) const;

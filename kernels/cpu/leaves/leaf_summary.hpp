@@ -27,9 +27,6 @@ class LeafSummary {
   // The number of values in each leaf, or 0 if that varies.
   virtual u32 width() const = 0;
 
-  // The number of outcome columns read.
-  virtual u32 n_columns() const { return 1; }
-
   virtual void append(const Outcome& outcome, const LeafRows& leaf, Tree& tree) = 0;
 };
 

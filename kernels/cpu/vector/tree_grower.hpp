@@ -106,7 +106,9 @@ class TreeGrower final : public Grower {
     }
     // Spare lanes are looked up too, so they must hold queries of this batch.
     std::fill(query_places_.begin() + n_queries, query_places_.end(), 0);
-    return {{0, sample_.size}, {0, held_back_.size}, {0, n_queries}, 0, kNoSplit, root_key(key)};
+    return {{0, sample_.size}, {0, held_back_.size},
+            {0, n_queries},    0,
+            kNoSplit,          root_key(key, procedure_.split_stream)};
   }
 
   // Splits `node` and replaces it by a child that is needed, leaving the other for later. Returns
