@@ -88,9 +88,10 @@ class PASREstimator(JointInferenceMixin, SavingMixin, BaseEstimator):
             method = self._fit_method(Training(backend, deployed, y, key, shown))
             pilot = None
             if budget.is_open or method.needs_pilot:
-                pilot = run_pilot(backend, method.law, *budget.pilot_size(), key, shown)
+                size = budget.pilot_size(method.fewest_trees)
+                pilot = run_pilot(backend, method.law, *size, key, shown)
                 method = method.after_pilot(pilot)
-        plan = PairPlan(method.law, *budget.settle(pilot, backend), key)
+        plan = PairPlan(method.law, *budget.settle(pilot, backend, method.fewest_trees), key)
         if pilot is not None:
             _warn_if_long(plan, pilot.seconds_per_tree)
         if self.keep_forests:

@@ -15,7 +15,9 @@ from gpu_pasr._estimators.base import PASREstimator
 from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._intake import take_in
 from gpu_pasr._methods.base import Method, Training
+from gpu_pasr._methods.calibrated import CalibratedClassification
 from gpu_pasr._methods.paper import PaperClassification
+from gpu_pasr._methods.user_models import check_user_model
 from gpu_pasr._task import classes_task, read_classes
 from gpu_pasr._uncertainty import Uncertainty
 
@@ -90,6 +92,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
         check_choice("method", self.method, ("calibrated", "paper"))
         if self.method == "paper" and self.mean_model is not None:
             raise ValueError("mean_model needs method='calibrated'.")
+        check_user_model("mean_model", self.mean_model, "predict_proba")
         prefit = check_flag("prefit", self.prefit)
         intake = take_in(self.forest, X, y, sample_weight, prefit=prefit, owner=type(self).__name__)
         labels, codes = read_classes(y, len(intake.X))
@@ -100,7 +103,9 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
         return self
 
     def _fit_method(self, training: Training) -> Method:
-        return PaperClassification.fit(training)
+        if self.method == "paper":
+            return PaperClassification.fit(training)
+        return CalibratedClassification.fit(training, self.mean_model)
 
     @property
     def _labels(self) -> np.ndarray:

@@ -14,7 +14,9 @@ from gpu_pasr._estimators.base import PASREstimator
 from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._intake import take_in
 from gpu_pasr._methods.base import Method, Training
+from gpu_pasr._methods.calibrated import CalibratedRegression
 from gpu_pasr._methods.paper import PaperRegression
+from gpu_pasr._methods.user_models import check_user_model
 from gpu_pasr._task import mean_task, read_numbers
 from gpu_pasr._uncertainty import Uncertainty
 
@@ -87,6 +89,8 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
         check_choice("method", self.method, ("calibrated", "paper"))
         if self.method == "paper" and (self.mean_model, self.variance_model) != (None, None):
             raise ValueError("mean_model and variance_model need method='calibrated'.")
+        check_user_model("mean_model", self.mean_model, "predict")
+        check_user_model("variance_model", self.variance_model, "predict")
         prefit = check_flag("prefit", self.prefit)
         intake = take_in(self.forest, X, y, sample_weight, prefit=prefit, owner=type(self).__name__)
         outcomes = read_numbers(y, len(intake.X))
@@ -96,7 +100,9 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
         return self
 
     def _fit_method(self, training: Training) -> Method:
-        return PaperRegression.fit(training)
+        if self.method == "paper":
+            return PaperRegression.fit(training)
+        return CalibratedRegression.fit(training, self.mean_model, self.variance_model)
 
     def predict(self, X: Any) -> Floats:
         """Return the deployed forest's predictions.

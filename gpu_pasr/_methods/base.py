@@ -116,6 +116,8 @@ class Method(ABC):
 
     law: Law
     needs_pilot: ClassVar[bool] = False
+    #: The fewest trees that "auto" may put in a replicate forest.
+    fewest_trees: ClassVar[int] = 1
 
     def needs_replicates(self, target: str) -> bool:
         """Whether the margins for `target` use the floor."""

@@ -50,19 +50,20 @@ class Budget:
     def is_open(self) -> bool:
         return self.n_replicates is None or self.n_trees is None
 
-    def pilot_size(self) -> tuple[int, int]:
+    def pilot_size(self, fewest_trees: int) -> tuple[int, int]:
         """Replicates and trees for each fold of the pilot; smaller for a small stated budget."""
+        n_trees = max(_PILOT_TREES, fewest_trees)
         if self.n_replicates is None or self.n_trees is None:
-            return _PILOT_REPLICATES, _PILOT_TREES
+            return _PILOT_REPLICATES, n_trees
         n_replicates = min(_PILOT_REPLICATES, max(4, self.n_replicates // 8))
-        return n_replicates, min(_PILOT_TREES, self.n_trees)
+        return n_replicates, min(n_trees, self.n_trees)
 
-    def settle(self, pilot: Pilot | None, backend: Backend) -> tuple[int, int]:
+    def settle(self, pilot: Pilot | None, backend: Backend, fewest_trees: int) -> tuple[int, int]:
         """Return (n_replicates, trees_per_forest). `pilot` is needed if the budget is open."""
         if self.n_replicates is not None and self.n_trees is not None:
             return self.n_replicates, self.n_trees
         assert pilot is not None
-        trees = np.arange(1, _MOST_TREES + 1) if self.n_trees is None else np.array([self.n_trees])
+        trees = np.arange(self.n_trees or fewest_trees, (self.n_trees or _MOST_TREES) + 1)
         variance = _relative_variance(trees, typical_rho(pilot), backend.independent_trees)
         if self.n_replicates is not None:
             # No number of trees gets below the replicates' own noise; stop within a tenth of it.

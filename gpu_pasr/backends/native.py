@@ -164,7 +164,9 @@ class NativeBackend(Backend):
         """Predictions of shape (forests, m, width); out of bag if the queries' `rows` are given."""
         task = self.problem.task
         with kernel_run(run, n_trees) as native_run:
-            return KINDS[task.kind].predict(forests, task, self.columns(queries), rows, native_run)
+            return KINDS[task.kind].predict(
+                forests, task, (self.columns(queries), rows, native_run)
+            )
 
     def fit(self, y: Floats, key: int, n_trees: int, run: Run) -> NativeForest:
         forest = NativeForest(self, y, key, n_trees)

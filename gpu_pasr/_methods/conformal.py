@@ -1,0 +1,55 @@
+"""Intervals for a new outcome, calibrated on held-out residuals."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_pasr._arrays import Floats
+from gpu_pasr._methods.base import Parts
+from gpu_pasr._methods.spread import Spread
+from gpu_pasr._run import Run
+from gpu_pasr._warnings import PASRWarning
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledResiduals:
+    """The forest's held-out residuals over their local scale, sorted.
+
+    They already hold the noise, the floor and the bias, so none of those is added to them.
+    """
+
+    spread: Spread
+    scores: Floats
+
+    def margins(self, parts: Parts, levels: Floats, run: Run) -> tuple[Floats, Floats]:
+        """The reach below and above the prediction, each of shape (m, 1, n_levels)."""
+        tails = (1 - levels) / 2
+        if tails.min() * (len(self.scores) + 1) < 1 - 1e-9:
+            warnings.warn(
+                f"{len(self.scores)} training rows are too few to calibrate a {levels.max():g} "
+                f"interval, which takes {math.ceil(1 / tails.min() - 1 - 1e-6):,}. The tails were "
+                "extrapolated; use more rows or a lower confidence_level.",
+                PASRWarning,
+                stacklevel=6,
+            )
+        scale = self.spread.predict(parts.queries, parts.deployed, run)[:, None, None]
+        below, above = _upper_tail(-self.scores[::-1], tails), _upper_tail(self.scores, tails)
+        return scale * np.maximum(below, 0), scale * np.maximum(above, 0)
+
+
+def _upper_tail(scores: Floats, tails: Floats) -> Floats:
+    """The values that a new score exceeds with probability `tails`; `scores` is increasing.
+
+    A new score exceeds the k-th largest of n with probability k / (n + 1). Between those
+    probabilities, and past the largest score, the tail is taken as exponential.
+    """
+    n = len(scores)
+    depth = -np.log(tails * (n + 1))
+    inside = np.interp(depth, -np.log(np.arange(n, 0, -1)), scores)
+    n_top = max(3, math.isqrt(n))
+    mean_excess = scores[-n_top:].mean() - scores[-n_top - 1]
+    return inside + mean_excess * np.maximum(depth, 0)
