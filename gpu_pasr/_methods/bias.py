@@ -1,8 +1,8 @@
 """Intervals for a mean or a probability that allow for the forest's bias.
 
-The replicates are drawn around a known surface, so their mean prediction less that surface estimates
-the forest's bias. The interval is moved by it, widened by the surface's own error, and then
-stretched, if need be, to contain the prediction. docs/method.md explains each term.
+The replicates are drawn around a known surface, so their mean prediction less that surface
+estimates the forest's bias. The interval is moved by it, widened by the surface's own error, and
+then stretched, if need be, to contain the prediction. docs/method.md explains each term.
 """
 
 from __future__ import annotations

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,7 +60,8 @@ class CrossFitted:
 
     def predict(self, X: Floats, run: Run) -> Floats:
         """Shape (m, width), in working units."""
-        return sum(self._predict_with(one, X) for one in self.clones) / np.float64(len(self.clones))
+        total = functools.reduce(np.add, (self._predict_with(one, X) for one in self.clones))
+        return total / len(self.clones)
 
     def _predict_with(self, one: Any, X: Floats) -> Floats:
         if self.task.n_classes:

@@ -6,8 +6,8 @@ variance is about v(B) / (R - 1), where for normal predictions
     v(B) = 1 + (1 + rho / B)^2                                 from the two forests alone,
     v(B) = 2 (1 + rho / 2B)^2 + 2 (rho / 2B)^2 / (2B - 1)      from every pair of trees.
 
-The cost is 2 R (B + overhead), so the best B minimises v(B) (B + overhead) whatever the precision,
-and R then follows from `rtol`.
+Heavier tails raise v(B). The cost is 2 R (B + overhead), so the best B
+minimises v(B) (B + overhead) whatever the precision, and R then follows from `rtol`.
 """
 
 from __future__ import annotations
@@ -26,6 +26,9 @@ _PILOT_REPLICATES, _PILOT_TREES = 16, 16
 _MOST_TREES = 2000
 _FEWEST_REPLICATES = 16
 _LARGEST_RHO = 100.0
+# sum(w^4) / sum(w^2)^3 for a forest's weights w; it would be 1 if they were all equal.
+_WEIGHT_UNEVENNESS = 8.0
+_LARGEST_KURTOSIS = 30.0
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,11 @@ class Budget:
             return self.n_replicates, self.n_trees
         assert pilot is not None
         trees = np.arange(self.n_trees or fewest_trees, (self.n_trees or _MOST_TREES) + 1)
-        variance = _relative_variance(trees, typical_rho(pilot), backend.independent_trees)
+        rho = typical_rho(pilot)
+        variance = _relative_variance(trees, rho, backend.independent_trees)
+        if backend.problem.task.n_classes:
+            # v(B) is about 8 at the best B, and the trees' noise is as heavy-tailed as the floor.
+            variance = variance * (1 + _excess_kurtosis(pilot, rho) / 8)
         if self.n_replicates is not None:
             # No number of trees gets below the replicates' own noise; stop within a tenth of it.
             enough = max(self.rtol**2 * (self.n_replicates - 1), 1.1 * variance[-1])
@@ -95,3 +102,18 @@ def typical_rho(pilot: Pilot) -> float:
         return 0.0
     inverse = float(np.mean(pilot.moments.floor[varies] / tree_variance[varies]))
     return 1 / max(inverse, 1 / _LARGEST_RHO)
+
+
+def _excess_kurtosis(pilot: Pilot, rho: float) -> float:
+    """Of a typical row's predicted probability, which for a rare class is far from normal.
+
+    A pilot is too small to measure it, so it is taken as that of a weighted sum of Bernoulli draws.
+    """
+    bernoulli_variance = pilot.moments.mean * (1 - pilot.moments.mean)
+    varies = bernoulli_variance > 0
+    if rho == 0 or not varies.any():
+        return 0.0
+    variance = bernoulli_variance[varies]
+    floor = pilot.moments.forest_noise[varies] * pilot.n_trees / rho
+    kurtosis = _WEIGHT_UNEVENNESS * floor * (1 - 6 * variance) / variance**2
+    return float(np.clip(np.median(kurtosis), 0, _LARGEST_KURTOSIS))
