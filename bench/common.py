@@ -1,0 +1,77 @@
+"""What the benchmarks share: their arguments, their saved results and their tables."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import platform
+import re
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import joblib
+
+from gpu_pasr import PASRWarning
+from gpu_pasr._files import atomic_write
+
+RESULTS = Path(__file__).parent / "results"
+IMAGES = Path(__file__).parent.parent / "docs" / "images"
+
+
+def make_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a smaller, noisier run")
+    parser.add_argument("--backend", default="native", help="the backend to measure")
+    # Small budgets clip a few floors, and say so on every call.
+    warnings.filterwarnings("ignore", category=PASRWarning)
+    return parser
+
+
+class Resumable:
+    """Results that are kept in bench/results as they arrive. Delete the folder to start afresh."""
+
+    def __init__(self, name: str, args: argparse.Namespace) -> None:
+        self.folder = RESULTS / f"{name}-{args.backend}{'-quick' * args.quick}"
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+    def get(self, compute: Callable[..., Any], *cell: Any) -> Any:
+        """Return ``compute(*cell)``, which must be JSON data, computing it only once."""
+        path = self.folder / (re.sub(r"[^\w.]+", "_", f"{compute.__name__} {cell}") + ".json")
+        if not path.exists():
+            result = compute(*cell)
+            with atomic_write(path) as file:
+                file.write(json.dumps(result, allow_nan=False).encode())
+        return json.loads(path.read_text())
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table."""
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def verdict(label: str, value: str, target: str, is_met: Any) -> None:
+    print(f"- {label}: {value} (target {target}: {'met' if is_met else 'MISSED'})", flush=True)
+
+
+def require(holds: Any, message: str) -> None:
+    """Stop if an answer is wrong, before its time is reported. A NaN comparison fails too."""
+    if not holds:
+        raise SystemExit(f"Wrong answer: {message}")
+
+
+def timed(work: Callable[..., Any], *args: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work(*args)
+    return time.perf_counter() - start, result
+
+
+def describe_machine() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    name = model[1] if model else platform.machine()
+    return f"{name}, {joblib.cpu_count()} cores, Python {platform.python_version()}"
