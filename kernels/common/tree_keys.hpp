@@ -14,7 +14,7 @@ PASR_SHARED Key root_key(Key tree, u32 split_stream) { return derive(tree, 2ULL 
 
 PASR_SHARED Key left_key(Key node) { return derive(node, 0); }
 PASR_SHARED Key right_key(Key node) { return derive(node, 1); }
-PASR_SHARED u64 feature_bits(Key node, u32 draw) { return derive(node, 2 + 2ULL * draw); }
-PASR_SHARED u64 threshold_bits(Key node, u32 draw) { return derive(node, 3 + 2ULL * draw); }
+PASR_SHARED u64 feature_bits(Key node, u64 draw) { return derive(node, 2 + 2 * draw); }
+PASR_SHARED u64 threshold_bits(Key node, u64 draw) { return derive(node, 3 + 2 * draw); }
 
 }  // namespace pasr

@@ -1,4 +1,4 @@
-// A node's features in random order, one at a time.
+// A node's features in random order.
 #pragma once
 
 #include <numeric>
@@ -11,35 +11,39 @@ namespace pasr {
 // A Fisher-Yates shuffle that stops early and is undone in time proportional to the draws made.
 class FeatureDraw {
  public:
-  explicit FeatureDraw(u32 n_features) : remaining_(n_features), drawn_(n_features) {
+  explicit FeatureDraw(u32 n_features)
+      : n_features_(n_features), remaining_(n_features), drawn_(n_features), touched_(n_features) {
     std::iota(remaining_.begin(), remaining_.end(), 0u);
-    touched_ = remaining_;
   }
 
   void restart(Key node) {
-    for (u32 draw = 0, end = n_drawn_; draw < end; ++draw) {
-      remaining_[touched_[draw]] = touched_[draw];
-    }
+    u32* remaining = remaining_.data();
+    const u32* touched = touched_.data();
+    for (size_t draw = 0; draw < n_drawn_; ++draw) remaining[touched[draw]] = touched[draw];
     n_drawn_ = 0;
     node_ = node;
   }
 
-  u32 next() {
-    const u32 draw = n_drawn_++;
-    const u32 place = draw + uniform_below(feature_bits(node_, draw), n_features() - draw);
-    const u32 feature = remaining_[place];
-    remaining_[place] = remaining_[draw];
-    touched_[draw] = place;
-    return drawn_[draw] = feature;
+  // Makes the draws that are still needed for there to be `count`.
+  void draw_up_to(size_t count) {
+    u32 *remaining = remaining_.data(), *drawn = drawn_.data(), *touched = touched_.data();
+    for (; n_drawn_ < count; ++n_drawn_) {
+      const u32 draw = static_cast<u32>(n_drawn_);
+      const u32 place = draw + uniform_below(feature_bits(node_, n_drawn_), n_features() - draw);
+      drawn[draw] = remaining[place];
+      remaining[place] = remaining[draw];
+      touched[draw] = place;
+    }
   }
 
-  u32 n_drawn() const { return n_drawn_; }
-  u32 n_features() const { return static_cast<u32>(drawn_.size()); }
+  u32 n_drawn() const { return static_cast<u32>(n_drawn_); }
+  u32 n_features() const { return static_cast<u32>(n_features_); }
   u32 operator[](u32 draw) const { return drawn_[draw]; }
 
  private:
+  // Not u32, so that the compiler knows that writing to the arrays leaves these alone.
+  size_t n_features_, n_drawn_ = 0;
   std::vector<u32> remaining_, drawn_, touched_;
-  u32 n_drawn_ = 0;
   Key node_ = 0;
 };
 

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstring>
+#include <limits>
 #include <vector>
 
 #include "limits.hpp"
@@ -24,6 +25,15 @@ struct RankedColumn {
     u32 word;
     std::memcpy(&word, packed_ranks.data() + (size_t{row} << width_shift), sizeof word);
     return static_cast<i32>(word & width_mask);
+  }
+
+  // The threshold that parts two ranks.
+  double midpoint(i32 lower_rank, i32 upper_rank) const {
+    const double below = values[lower_rank], above = values[upper_rank];
+    const double middle = below / 2 + above / 2;
+    if (middle < above) return middle;
+    // Either only missing values lie above, or no double lies between the two.
+    return upper_rank == missing_rank ? std::numeric_limits<double>::infinity() : below;
   }
 };
 

@@ -1,7 +1,4 @@
 // The search for few rows: no sort, every row's rank tried as a threshold against every row.
-//
-// Spare lanes may hold any rank. Such a threshold repeats a cut at a lower rank, so it loses the
-// tie.
 #pragma once
 
 #include "best_cut.hpp"
@@ -44,33 +41,8 @@ inline void search_all_pairs(const NodeTotals& totals, const Window& window, i32
       }
       squared_contrasts += totals.squared_contrast_of(channel, gradient, hessian);
     }
-    best.offer(totals, candidate, thresholds, squared_contrasts, hessian, totals.allows(tally));
-  }
-}
-
-// The common case: a whole node, one channel, no leaf limit, and each row's gradient and hessian in
-// one word. `words` is zero from the last row to the end of the last vector.
-template <u32 kVectors>
-inline void search_packed_pairs(const NodeTotals& totals, const i32* ranks, const i32* words,
-                                i32 candidate, BestCut& best) {
-  Ints thresholds[kVectors], right[kVectors];
-  for (u32 vector = 0; vector < kVectors; ++vector) {
-    thresholds[vector] = load(ranks + vector * kLanes);
-    right[vector] = Ints{};
-  }
-  for (u32 place = 0; place < kVectors * kLanes; ++place) {
-    const Ints rank = splat(ranks[place]), word = splat(words[place]);
-    for (u32 vector = 0; vector < kVectors; ++vector) {
-      right[vector] += (rank > thresholds[vector]) & word;
-    }
-  }
-  // The score is symmetric, so the right side's sums can stand in for the left's.
-  for (u32 vector = 0; vector < kVectors; ++vector) {
-    const Ints hessian = right[vector] & ((1 << kPackedHessianBits) - 1);
-    const Ints gradient = right[vector] >> kPackedHessianBits;
-    best.offer(totals, candidate, thresholds[vector],
-               totals.squared_contrast_of(0, gradient, hessian), hessian,
-               (hessian > 0) & (hessian < totals.hessian));
+    best.offer(candidate, thresholds,
+               totals.scores(squared_contrasts, hessian, totals.allows(tally)));
   }
 }
 

@@ -28,26 +28,31 @@ struct NodeTotals {
                             to_floats(left_hessian), to_floats(hessian - left_hessian));
   }
 
+  // An allowed score is never negative, so scores are kept as their bit patterns, with -1 for none.
+  Ints scores(Floats squared_contrasts, Ints left_hessian, Ints allowed) const {
+    const Floats real =
+        split_score(squared_contrasts, to_floats(left_hessian), to_floats(hessian - left_hessian));
+    return (Ints)real | ~allowed;
+  }
+
   Ints allows(Ints left_tally) const {
     return (left_tally >= min_tally) & (left_tally <= tally - min_tally);
   }
 };
 
-// Each lane keeps the best of the cuts offered in that lane. An allowed score is never negative, so
-// scores are compared as their bit patterns, with -1 for none.
+// Each lane keeps the best of the cuts offered in that lane.
 class BestCut {
  public:
   BestCut() : scores_(splat(-1)), candidates_(splat(-1)), ranks_{} {}
 
-  void offer(const NodeTotals& totals, i32 candidate, Ints ranks, Floats squared_contrasts,
-             Ints left_hessian, Ints allowed) {
-    const Floats real_scores = split_score(squared_contrasts, to_floats(left_hessian),
-                                           to_floats(totals.hessian - left_hessian));
-    const Ints scores = (Ints)real_scores | ~allowed;
-    const Ints wins = beats(scores, splat(candidate), ranks, scores_, candidates_, ranks_);
-    scores_ = lane_max(scores, scores_);
-    candidates_ = wins ? splat(candidate) : candidates_;
-    ranks_ = wins ? ranks : ranks_;
+  void offer(i32 candidate, Ints ranks, Ints scores) {
+    take(beats(scores, splat(candidate), ranks, scores_, candidates_, ranks_), candidate, ranks,
+         scores);
+  }
+
+  // For a candidate that comes after all those offered so far, and so loses every tie.
+  void offer_later(i32 candidate, Ints ranks, Ints scores) {
+    take(scores > scores_, candidate, ranks, scores);
   }
 
   // The best score in every lane, or 0 if there is none yet.
@@ -61,6 +66,12 @@ class BestCut {
   }
 
  private:
+  void take(Ints wins, i32 candidate, Ints ranks, Ints scores) {
+    scores_ = lane_max(scores, scores_);
+    candidates_ = wins ? splat(candidate) : candidates_;
+    ranks_ = wins ? ranks : ranks_;
+  }
+
   Ints scores_, candidates_, ranks_;
 };
 

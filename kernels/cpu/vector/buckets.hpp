@@ -122,8 +122,9 @@ class Buckets {
       } else {
         const Ints ends = (lane_numbers() + static_cast<i32>(bucket + 1)) << shift_;
         const Ints ranks = lane_min(range_.lowest + ends - 1, splat(range_.highest));
-        best.offer(totals, candidate_, ranks, contrasts, left.field[kHessian],
-                   totals.allows(left.field[kTally]));
+        best.offer(
+            candidate_, ranks,
+            totals.scores(contrasts, left.field[kHessian], totals.allows(left.field[kTally])));
       }
       if constexpr (kBounded) {
         const Fields inside = to_fields(own);

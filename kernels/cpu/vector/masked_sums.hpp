@@ -39,7 +39,7 @@ inline void search_masked_sums(const NodeTotals& totals, const Gradients& gradie
           sums_at_or_below(ranks, gradients.channel(channel), size, thresholds, count);
       squared_contrasts += totals.squared_contrast_of(channel, left, hessian);
     }
-    best.offer(totals, candidate, thresholds, squared_contrasts, hessian, allowed);
+    best.offer(candidate, thresholds, totals.scores(squared_contrasts, hessian, allowed));
   }
 }
 

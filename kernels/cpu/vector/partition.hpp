@@ -1,56 +1,43 @@
 // Stable partitions without branches.
-//
-// They overwrite up to two vectors past the end of their range. The grower finishes right children
-// first, so whatever lies there is no longer needed.
 #pragma once
 
-#include "split_search.hpp"
+#include "lanes.hpp"
 
 namespace pasr::PASR_PATH {
 
-// Partitions `kArrays` parallel arrays of 32-bit elements, a vector at a time and in order. The
-// first array holds indices.
-template <u32 kArrays>
-class Partition {
- public:
-  // `spare` has room for `kArrays` runs of `size + kPadding` elements.
-  Partition(const std::array<void*, kArrays>& arrays, u32 size, i32* spare)
-      : arrays_(arrays), size_(size), spare_(spare) {}
-
-  // `left` has a bit for each of the elements from `place` on that goes left.
-  void add(u32 place, u32 left) {
-    left &= bits_within(size_ - place);
-    for (u32 index = 0; index < kArrays; ++index) {
-      const Ints elements = load(array(index) + place);
-      store(array(index) + n_left_, set_lanes_first(elements, left));
-      if (size_ > kLanes) {
-        store(spare(index) + (place - n_left_), set_lanes_first(elements, left ^ kAllLanes));
-      }
-    }
-    n_left_ += count_bits(left);
+// Moves the elements that go left to the front of each of some parallel arrays of 32-bit elements,
+// and returns their number. `left_bits(place)` has a bit for each element of the vector at `place`.
+// The arrays can be read a vector past their end, and `spare` has room for padded copies of them.
+template <size_t kArrays, typename LeftBits>
+[[gnu::always_inline]] inline u32 partition(const std::array<i32*, kArrays>& arrays, u32 size,
+                                            i32* spare, LeftBits left_bits) {
+  if (size <= kLanes) {
+    // The lanes past the end count as going right, which leaves them where they are.
+    const u32 left = left_bits(0) & bits_within(size);
+    for (i32* array : arrays) store(array, set_lanes_first(load(array), left));
+    return count_bits(left);
   }
 
-  // Returns the number of elements on the left.
-  u32 finish() {
-    if (size_ <= kLanes) return n_left_;
-    // What is copied past the end will be looked up in spare lanes, so it must be a valid index.
-    store(spare(0) + (size_ - n_left_), Ints{});
-    for (u32 place = 0; place < size_ - n_left_; place += kLanes) {
-      for (u32 index = 0; index < kArrays; ++index) {
-        store(array(index) + n_left_ + place, load(spare(index) + place));
-      }
+  const size_t stride = size + kPadding;
+  Ints beyond[kArrays];
+  for (size_t index = 0; index < kArrays; ++index) beyond[index] = load(arrays[index] + size);
+  u32 n_left = 0;
+  for (u32 place = 0; place < size; place += kLanes) {
+    const u32 left = left_bits(place) & bits_within(size - place);
+    for (size_t index = 0; index < kArrays; ++index) {
+      const Ints elements = load(arrays[index] + place);
+      store(arrays[index] + n_left, set_lanes_first(elements, left));
+      store(spare + index * stride + (place - n_left), set_lanes_first(elements, left ^ kAllLanes));
     }
-    return n_left_;
+    n_left += count_bits(left);
   }
-
- private:
-  i32* array(u32 index) const { return static_cast<i32*>(arrays_[index]); }
-  i32* spare(u32 index) const { return spare_ + size_t{index} * (size_ + kPadding); }
-
-  std::array<void*, kArrays> arrays_;
-  u32 size_;
-  i32* spare_;
-  u32 n_left_ = 0;
-};
+  for (u32 place = 0; place < size - n_left; place += kLanes) {
+    for (size_t index = 0; index < kArrays; ++index) {
+      store(arrays[index] + n_left + place, load(spare + index * stride + place));
+    }
+  }
+  for (size_t index = 0; index < kArrays; ++index) store(arrays[index] + size, beyond[index]);
+  return n_left;
+}
 
 }  // namespace pasr::PASR_PATH

@@ -10,7 +10,6 @@
 #include <bit>
 #include <cmath>
 #include <cstring>
-#include <deque>
 #include <limits>
 #include <memory>
 #include <vector>
@@ -18,5 +17,6 @@
 #include "../feature_draw.hpp"
 #include "../grower.hpp"
 #include "../leaves/leaf_summary.hpp"
+#include "../node_queue.hpp"
 #include "../row_sampler.hpp"
 #include "../rules/split_rule.hpp"

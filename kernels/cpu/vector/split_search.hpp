@@ -3,6 +3,7 @@
 
 #include "buckets.hpp"
 #include "masked_sums.hpp"
+#include "packed_pairs.hpp"
 
 namespace pasr::PASR_PATH {
 
@@ -38,7 +39,7 @@ class SplitSearch {
     totals_ = {gradients.totals.data(), gradients.n_channels, gradients.total_hessian, tally,
                static_cast<i32>(procedure_.min_samples_leaf)};
     features_.restart(key);
-    while (features_.n_drawn() < procedure_.max_features) features_.next();
+    features_.draw_up_to(procedure_.max_features);
     Cut cut = search(gradients, 0);
     if (!cut.found() && !procedure_.ranger_rules && draw_until_one_varies()) {
       cut = search(gradients, features_.n_drawn() - 1);
@@ -51,17 +52,15 @@ class SplitSearch {
   }
 
   // For two rows, no leaf limit and best splits: every cut ties, so the first feature to vary wins.
-  bool find_for_pair(const i32* rows, Key key, ChosenSplit& chosen) {
+  bool find_for_pair(const i32* rows, Key key, u32& feature) {
     const u32 limit = procedure_.ranger_rules ? procedure_.max_features : features_.n_features();
     features_.restart(key);
-    while (features_.n_drawn() < limit) {
-      const u32 feature = features_.next();
-      const RankedColumn& column = matrix_.column(feature);
-      const i32 first = column.rank(rows[0]), second = column.rank(rows[1]);
+    for (u32 draw = 0; draw < limit; ++draw) {
+      features_.draw_up_to(draw + 1);
+      feature = features_[draw];
       n_visits_ += 2;
-      if (first == second) continue;
-      chosen = {feature, std::min(first, second), false, 0};
-      return true;
+      const RankedColumn& column = matrix_.column(feature);
+      if (column.rank(rows[0]) != column.rank(rows[1])) return true;
     }
     return false;
   }
@@ -71,15 +70,15 @@ class SplitSearch {
  private:
   // Bucket searches are refined a batch at a time, once the batch has raised the score to beat.
   static constexpr u32 kBatch = 8;
-  static constexpr u32 kMostPackedVectors = 5;
+  static constexpr u32 kMostPackedRows = 48;
   static constexpr u32 kMostRowsForPairs = 24;
   static constexpr i32 kMostMaskedThresholds = 3;
 
   // scikit-learn keeps drawing only while every feature drawn is constant in the node.
   bool draw_until_one_varies() {
     for (u32 draw = 0; draw < features_.n_features(); ++draw) {
-      const u32 feature = draw < features_.n_drawn() ? features_[draw] : features_.next();
-      const RankRange range = gather(matrix_.column(feature), false, ranks_.data());
+      features_.draw_up_to(draw + 1);
+      const RankRange range = gather(matrix_.column(features_[draw]), false, ranks_.data());
       if (range.lowest != range.highest) return draw >= procedure_.max_features;
     }
     return false;
@@ -91,33 +90,34 @@ class SplitSearch {
     if (procedure_.random_splits) return search_at_random(gradients, first_draw);
     const bool packs = procedure_.strategy == SearchStrategy::kFastest && totals_.min_tally == 1 &&
                        totals_.n_channels == 1 && totals_.hessian < (1 << kPackedHessianBits);
-    if (packs && node_.size <= kMostPackedVectors * kLanes) {
-      return search_packed<1>(gradients, first_draw);
+    if (packs && node_.size <= kMostPackedRows) {
+      return search_packed<4>(gradients, first_draw);
     }
     return search_in_general(gradients, first_draw);
   }
 
-  template <u32 kVectors>
+  // For nodes of up to `kRows` rows, a multiple of four.
+  template <u32 kRows>
   Cut search_packed(const Gradients& gradients, u32 first_draw) {
-    if constexpr (kVectors < kMostPackedVectors) {
-      if (node_.size > kVectors * kLanes) return search_packed<kVectors + 1>(gradients, first_draw);
+    if constexpr (kRows < kMostPackedRows) {
+      constexpr u32 kMoreRows = kRows + (kRows < 16 ? 4 : kLanes);
+      if (node_.size > kRows) return search_packed<kMoreRows>(gradients, first_draw);
     }
-    i32 *words = tallies_.data(), *ranks = ranks_.data();
-    for (u32 place = 0; place < kVectors * kLanes; place += kLanes) {
-      store(words + place, load(gradients.values.data() + place) * (1 << kPackedHessianBits) +
-                               load(gradients.hessians.data() + place));
-    }
+    PackedRows<kRows> packed(gradients);
     const NodeTotals totals = totals_;
     const i32* rows = node_.rows;
     BestCut best;
     for (u32 draw = first_draw, end = features_.n_drawn(); draw < end; ++draw) {
       const RankedColumn& column = matrix_.column(features_[draw]);
-      for (u32 side = 0; side <= column.has_missing; ++side) {
-        for (u32 place = 0; place < kVectors * kLanes; place += kLanes) {
-          store(ranks + place, candidate_ranks(column, rows + place, side));
-        }
-        search_packed_pairs<kVectors>(totals, ranks, words, static_cast<i32>(2 * draw + side),
-                                      best);
+      packed.gather(column, rows);
+      if (kRows > 2 * kLanes && column.missing_rank == 3 && !column.has_missing) {
+        packed.search_two_values(totals, static_cast<i32>(2 * draw), best);
+        continue;
+      }
+      packed.search(totals, static_cast<i32>(2 * draw), best);
+      if (column.has_missing) [[unlikely]] {
+        packed.send_missing_left(column);
+        packed.search(totals, static_cast<i32>(2 * draw + 1), best);
       }
     }
     return best.result();

@@ -1,10 +1,10 @@
-// The growth loop. A node is a range in each of three lists: the rows that choose splits, the rows
-// held back for an honest tree's leaves, and the queries. Splitting a node partitions its ranges.
+// The growth loop.
 #pragma once
 
 #include "gini_rule.hpp"
 #include "mean_rule.hpp"
 #include "partition.hpp"
+#include "split_search.hpp"
 
 namespace pasr::PASR_PATH {
 
@@ -24,27 +24,21 @@ class TreeGrower final : public Grower {
         rule_(make_rule(procedure_)),
         summary_(make_leaf_summary(procedure_)),
         pairs_tie_(rule_->ties_on_pairs() && procedure_.min_samples_leaf == 1 &&
-                   !procedure_.random_splits && procedure_.strategy == SearchStrategy::kFastest) {}
+                   procedure_.min_samples_split <= 2 && !honest_ && !procedure_.random_splits &&
+                   procedure_.strategy == SearchStrategy::kFastest) {}
 
   void grow(const Outcome& outcome, Key key, const Queries& queries, Growth growth, Tree& tree,
             i32* leaf_of_query) override {
-    job_ = {outcome, queries, growth == Growth::kWhole, &tree, leaf_of_query, 0};
+    job_ = {outcome, queries, &tree, leaf_of_query, 0, 0};
     tree.splits.clear();
     tree.leaf_values.clear();
     tree.leaf_ends.clear();
-    pending_.clear();
-    pending_.push_back(make_root(key));
-    while (!pending_.empty()) {
-      Node node = pending_.back();
-      pending_.pop_back();
-      if (node.left_of != kNoSplit) {
-        u32& right_leaves = tree.splits[node.left_of].right_leaves;
-        right_leaves = job_.n_leaves - right_leaves;
-      }
-      while (descend(node)) {
-      }
-      make_leaf(node);
+    if (growth == Growth::kWhole) {
+      grow_whole(make_root(key));
+    } else {
+      grow_toward_queries(make_root(key));
     }
+    hand_out_leaves();
   }
 
   u64 n_visits() const override { return search_.n_visits(); }
@@ -53,30 +47,12 @@ class TreeGrower final : public Grower {
   static constexpr u32 kNoSplit = ~0u;
   static constexpr u32 kRowsBetweenCheckIns = 4096;
 
-  struct Range {
-    u32 begin, size;
-
-    // Returns the first `n_left` elements and keeps the rest.
-    Range take_left(u32 n_left) {
-      begin += n_left;
-      size -= n_left;
-      return {begin - n_left, n_left};
-    }
-  };
-
-  struct Node {
-    Range rows, held_back, queries;
-    u32 depth;
-    u32 left_of;  // the stored split whose left child this is
-    Key key;
-  };
-
   struct Job {
     Outcome outcome;
     Queries queries;
-    bool whole;
     Tree* tree;
     i32* leaf_of_query;
+    u32 n_answered;  // the queries that this tree answers for
     u32 n_leaves;
   };
 
@@ -106,58 +82,123 @@ class TreeGrower final : public Grower {
     }
     // Spare lanes are looked up too, so they must hold queries of this batch.
     std::fill(query_places_.begin() + n_queries, query_places_.end(), 0);
+    leaf_starting_at_.assign(n_queries + 1, kNoLeaf);
+    job_.n_answered = n_queries;
     return {{0, sample_.size}, {0, held_back_.size},
             {0, n_queries},    0,
             kNoSplit,          root_key(key, procedure_.split_stream)};
   }
 
-  // Splits `node` and replaces it by a child that is needed, leaving the other for later. Returns
-  // false if `node` is a leaf.
-  bool descend(Node& node) {
-    ChosenSplit chosen;
-    if (!choose_split(node, chosen)) return false;
+  // Depth first and right child first, which is the order in which a Tree is stored.
+  void grow_whole(const Node& root) {
+    std::vector<Split>& splits = job_.tree->splits;
+    pending_.assign(1, root);
+    while (!pending_.empty()) {
+      Node node = pending_.back(), left;
+      pending_.pop_back();
+      if (node.left_of != kNoSplit) {
+        splits[node.left_of].right_leaves = job_.n_leaves - splits[node.left_of].right_leaves;
+      }
+      for (Split split; divide<kAnySize>(node, left, split);) {
+        if (honest_ && (left.held_back.size == 0 || node.held_back.size == 0)) {
+          if (node.held_back.size == 0) node = left;
+          continue;
+        }
+        left.left_of = static_cast<u32>(splits.size());
+        split.right_leaves = job_.n_leaves;  // becomes a count when the left child is reached
+        splits.push_back(split);
+        pending_.push_back(left);
+      }
+      make_leaf(node);
+    }
+  }
+
+  void grow_toward_queries(const Node& root) {
+    queues_.push(root);
+    do {
+      while (queues_.size(kAnySize) > 0 && queues_.n_deferred() < NodeQueues::kMostDeferred) {
+        expand<kAnySize>(queues_.pop_large());
+      }
+      drain<kOneVector>();
+      drain<kTwoRows>();
+      drain<kSingleRow>();
+    } while (queues_.size(kAnySize) > 0);
+  }
+
+  template <SizeClass kSize>
+  void drain() {
+    for (u32 index = 0; index < queues_.size(kSize); ++index) {
+      expand<kSize>(queues_.at(kSize, index));
+    }
+    queues_.clear(kSize);
+  }
+
+  template <SizeClass kSize>
+  void expand(Node node) {
+    if (kSize == kTwoRows && pairs_tie_) return finish_pair(node);
+    Node left;
     Split split;
-    Node left{};
-    left.rows = node.rows.take_left(partition_rows(node.rows, chosen, split));
+    if (kSize == kSingleRow || !divide<kSize>(node, left, split)) return make_leaf(node);
+    queues_.push(left);
+    queues_.push(node);
+  }
+
+  // A third of all splits part two rows, and need neither a search nor a partition.
+  void finish_pair(Node node) {
+    const u32 begin = node.rows.begin;
+    u32 feature;
+    if (node.depth >= procedure_.max_depth ||
+        std::abs(labels_[begin] - labels_[begin + 1]) < kSmallestRange ||
+        !search_.find_for_pair(&sample_.rows[begin], node.key, feature)) {
+      return make_leaf(node);
+    }
+    const RankedColumn& column = setup_.matrix.column(feature);
+    const i32 first = column.rank(sample_.rows[begin]),
+              second = column.rank(sample_.rows[begin + 1]);
+    const double threshold = column.midpoint(std::min(first, second), std::max(first, second));
+    Node left = node;
+    left.rows = {begin + (first > second), 1};
+    node.rows = {begin + (first < second), 1};
+    left.queries =
+        node.queries.take_left(partition_queries(node.queries, {threshold, feature, false, 0}));
+    make_leaf(left);
+    make_leaf(node);
+  }
+
+  // Makes `node` its own right child and fills in `left` and `split`, unless `node` is a leaf.
+  template <SizeClass kSize>
+  [[gnu::always_inline]] bool divide(Node& node, Node& left, Split& split) {
+    // Restating the size lets the compiler drop the loops that it rules out.
+    const u32 size = kSize == kAnySize ? node.rows.size : std::min(node.rows.size, kLanes);
+    const u32 begin = node.rows.begin;
+    ChosenSplit chosen;
+    if (!choose_split({&sample_.rows[begin], &sample_.counts[begin], &labels_[begin], size}, node,
+                      chosen)) {
+      return false;
+    }
+    left.rows = node.rows.take_left(partition_rows({begin, size}, chosen, split));
     left.depth = ++node.depth;
     left.left_of = kNoSplit;
     left.key = left_key(node.key);
     node.key = right_key(node.key);
-
-    if (honest_) {
-      left.held_back = node.held_back.take_left(partition_held_back(node.held_back, split));
-      if (left.held_back.size == 0 || node.held_back.size == 0) {
-        // A side with nothing to predict from is pruned, and the other side takes its queries.
-        left.queries = node.queries;
-        if (node.held_back.size == 0) node = left;
-        return true;
-      }
-    }
-    left.queries = node.queries.take_left(partition_queries(node.queries, split));
-    if (job_.whole) {
-      left.left_of = static_cast<u32>(job_.tree->splits.size());
-      split.right_leaves = job_.n_leaves;  // becomes a count when the left child is reached
-      job_.tree->splits.push_back(split);
-      pending_.push_back(left);
-    } else if (node.queries.size == 0) {
-      node = left;
-    } else if (left.queries.size != 0) {
-      pending_.push_back(left);
+    left.held_back =
+        node.held_back.take_left(honest_ ? partition_held_back(node.held_back, split) : 0);
+    if (honest_ && (left.held_back.size == 0 || node.held_back.size == 0)) {
+      // A side with nothing to predict from is pruned, and the other side takes its queries.
+      left.queries = node.queries.take_left(left.held_back.size == 0 ? 0 : node.queries.size);
+    } else {
+      left.queries = node.queries.take_left(partition_queries(node.queries, split));
     }
     return true;
   }
 
-  bool choose_split(const Node& node, ChosenSplit& chosen) {
-    const u32 begin = node.rows.begin, size = node.rows.size;
-    if (size < 2 || node.depth >= procedure_.max_depth) return false;
-    if (size >= kRowsBetweenCheckIns) setup_.workers.check_in(setup_.worker);
-    const NodeRows rows{&sample_.rows[begin], &sample_.counts[begin], &labels_[begin], size};
-    const u32 tally = procedure_.ranger_rules ? count_draws(rows) : size;
-    if (tally < procedure_.min_samples_split || tally < 2 * procedure_.min_samples_leaf)
+  [[gnu::always_inline]] bool choose_split(const NodeRows& rows, const Node& node,
+                                           ChosenSplit& chosen) {
+    if (rows.size < 2 || node.depth >= procedure_.max_depth) return false;
+    if (rows.size >= kRowsBetweenCheckIns) setup_.workers.check_in(setup_.worker);
+    const u32 tally = procedure_.ranger_rules ? count_draws(rows) : rows.size;
+    if (tally < procedure_.min_samples_split || tally < 2 * procedure_.min_samples_leaf) {
       return false;
-    if (size == 2 && pairs_tie_) {
-      return std::abs(rows.labels[0] - rows.labels[1]) >= kSmallestRange &&
-             search_.find_for_pair(rows.rows, node.key, chosen);
     }
     return rule_->relabel(job_.outcome, rows, gradients_) &&
            search_.find(rows, gradients_, static_cast<i32>(tally), node.key, chosen);
@@ -172,33 +213,28 @@ class TreeGrower final : public Grower {
   }
 
   // Also fills in `split`, whose threshold lies midway between the two sides' nearest values.
-  u32 partition_rows(Range range, const ChosenSplit& chosen, Split& split) {
+  [[gnu::always_inline]] u32 partition_rows(Range range, const ChosenSplit& chosen, Split& split) {
     const RankedColumn& column = setup_.matrix.column(chosen.feature);
     i32* rows = &sample_.rows[range.begin];
-    Partition<3> partition({rows, &sample_.counts[range.begin], &labels_[range.begin]}, range.size,
-                           spare_.data());
     Ints left_highest{}, right_lowest = splat(kIntMax), missing{};
-    for (u32 place = 0; place < range.size; place += kLanes) {
+    const auto left_bits = [&](u32 place) __attribute__((always_inline)) {
       const Ints within = lanes_within(range.size - place);
       const Ints ranks = candidate_ranks(column, rows + place, chosen.missing_goes_left) & within;
       const Ints right = ranks > chosen.rank;
       left_highest = lane_max(left_highest, ranks & ~right);
       right_lowest = lane_min(right_lowest, right ? ranks : splat(kIntMax));
       missing |= ranks == column.missing_rank;
-      partition.add(place, to_bits(~right));
-    }
-    const u32 n_left = partition.finish();
+      return to_bits(~right);
+    };
+    // The labels are only ever copied as bytes there.
+    i32* labels = reinterpret_cast<i32*>(&labels_[range.begin]);
+    const u32 n_left = partition<3>({rows, &sample_.counts[range.begin], labels}, range.size,
+                                    spare_.data(), left_bits);
 
-    double threshold = chosen.threshold;
-    if (!procedure_.random_splits) {
-      const double below = column.values[max_across(left_highest)[0]];
-      const double above = column.values[min_across(right_lowest)[0]];
-      threshold = below / 2 + above / 2;
-      if (!(threshold < above)) {
-        // Either only missing values lie above, or no double lies between the two.
-        threshold = std::isnan(above) ? std::numeric_limits<double>::infinity() : below;
-      }
-    }
+    const double threshold =
+        procedure_.random_splits
+            ? chosen.threshold
+            : column.midpoint(max_across(left_highest)[0], min_across(right_lowest)[0]);
     // With no missing value to learn from, a missing query follows the majority.
     const bool missing_goes_left =
         chosen.missing_goes_left | ((to_bits(missing) == 0) & (2 * n_left > range.size));
@@ -206,26 +242,24 @@ class TreeGrower final : public Grower {
     return n_left;
   }
 
-  u32 partition_queries(Range range, const Split& split) {
+  [[gnu::always_inline]] u32 partition_queries(Range range, const Split& split) {
+    if (range.size == 0) return 0;
     i32* places = &query_places_[range.begin];
     const double* values = job_.queries.column(split.feature);
-    Partition<1> partition({places}, range.size, spare_.data());
-    for (u32 place = 0; place < range.size; place += kLanes) {
-      partition.add(place, bits_sent_left(split, values, places + place));
-    }
-    return partition.finish();
+    return partition<1>({places}, range.size, spare_.data(),
+                        [&](u32 place) { return bits_sent_left(split, values, places + place); });
   }
 
   u32 partition_held_back(Range range, const Split& split) {
     const RankedColumn& column = setup_.matrix.column(split.feature);
     i32* rows = &held_back_.rows[range.begin];
-    Partition<2> partition({rows, &held_back_.counts[range.begin]}, range.size, spare_.data());
-    for (u32 place = 0; place < range.size; place += kLanes) {
+    const auto left_bits = [&](u32 place) {
       i32 ranks[kLanes];
       store(ranks, gather_ranks(column, rows + place));
-      partition.add(place, bits_sent_left(split, column.values.data(), ranks));
-    }
-    return partition.finish();
+      return bits_sent_left(split, column.values.data(), ranks);
+    };
+    return partition<2>({rows, &held_back_.counts[range.begin]}, range.size, spare_.data(),
+                        left_bits);
   }
 
   void make_leaf(const Node& node) {
@@ -236,10 +270,18 @@ class TreeGrower final : public Grower {
     summary_->append(job_.outcome,
                      {&source.rows[range.begin], &source.counts[range.begin], weights, range.size},
                      *job_.tree);
-    const i32* places = &query_places_[node.queries.begin];
-    const i32 leaf = static_cast<i32>(job_.n_leaves++);
-    for (u32 place = 0; place < node.queries.size; ++place)
-      job_.leaf_of_query[places[place]] = leaf;
+    const u32 start = node.queries.size > 0 ? node.queries.begin : job_.n_answered;
+    leaf_starting_at_[start] = static_cast<i32>(job_.n_leaves++);
+  }
+
+  // One pass for the whole tree, since a loop in each leaf would end at an unpredictable point.
+  void hand_out_leaves() {
+    i32 leaf = kNoLeaf;
+    for (u32 place = 0, end = job_.n_answered; place < end; ++place) {
+      const i32 starting = leaf_starting_at_[place];
+      leaf = starting == kNoLeaf ? leaf : starting;
+      job_.leaf_of_query[query_places_[place]] = leaf;
+    }
   }
 
   GrowerSetup setup_;
@@ -248,13 +290,14 @@ class TreeGrower final : public Grower {
   RowSampler sampler_;
   Sample sample_, held_back_;
   std::vector<float> labels_;
-  std::vector<i32> query_places_, spare_;
+  std::vector<i32> query_places_, leaf_starting_at_, spare_;
   Gradients gradients_;
   SplitSearch search_;
   std::unique_ptr<SplitRule> rule_;
   std::unique_ptr<LeafSummary> summary_;
   bool pairs_tie_;
   std::vector<Node> pending_;
+  NodeQueues queues_{kLanes};
   Job job_{};
 };
 
