@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,12 @@ class PASREstimator(JointInferenceMixin, SavingMixin, BaseEstimator):
     def _fit_method(self, training: Training) -> Method:
         raise NotImplementedError
 
+    def _prepare_outcome(
+        self, backend: Backend, y: Floats, key: int, run: Run
+    ) -> tuple[Floats, Callable[[Training], Method]]:
+        """What the forests are grown on, and what fits the method once the first is grown."""
+        return y, self._fit_method
+
     @property
     def _labels(self) -> np.ndarray | None:
         """What each column of a prediction stands for; None if a prediction is one number."""
@@ -77,6 +84,7 @@ class PASREstimator(JointInferenceMixin, SavingMixin, BaseEstimator):
         run = self._run(backend)
         Job.check_options(self.checkpoint, self.client, self.random_state)
 
+        y, fit_method = self._prepare_outcome(backend, y, key, run)
         if intake.fitted is not None:
             deployed = adopt_forest(intake.fitted, problem, y)
         else:
@@ -85,7 +93,7 @@ class PASREstimator(JointInferenceMixin, SavingMixin, BaseEstimator):
                     y, derive(key, Purpose.DEPLOYED), backend.n_estimators, shown
                 )
         with run.phase("Outcome law and pilot") as shown:
-            method = self._fit_method(Training(backend, deployed, y, key, shown))
+            method = fit_method(Training(backend, deployed, y, key, shown))
             pilot = None
             if budget.is_open or method.needs_pilot:
                 size = budget.pilot_size(method.fewest_trees)

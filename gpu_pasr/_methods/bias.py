@@ -16,11 +16,14 @@ from gpu_pasr._arrays import Floats
 from gpu_pasr._methods.base import Parts, normal_margin
 from gpu_pasr._replicates.pilot import Pilot
 
-# Optimism runs at one to two times a boosted model's true squared error, and part of that error is
-# shared with the forest's own variance.
-_OPTIMISM_SHARE = 0.5
-# In units of noise variance / n: bias too small for any model to detect.
-_UNDETECTABLE = 1.5
+
+def _optimism_share(n_rows: int) -> float:
+    """How much of the optimism to count. The form and its constants are fitted to simulations.
+
+    Optimism overstates a boosted model's squared error, the more so the larger the sample, and part
+    of that error is already in the forest's own variance.
+    """
+    return max(0.3, 0.45 * (1000 / n_rows) ** 0.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +71,11 @@ class SurfaceError:
     def variance(self, local_noise: Floats) -> Floats:
         """The allowance at rows whose outcomes have variance `local_noise`, (m, width)."""
         relative = local_noise / np.where(self.noise > 0, self.noise, np.inf)
-        undetectable = _UNDETECTABLE * np.maximum(local_noise, self.noise / 4) / self.n_rows
-        return _OPTIMISM_SHARE * self.optimism * relative + self.inherited + undetectable
+        # Bias below the standard error of an overall mean is too small for any model to detect.
+        undetectable = np.maximum(local_noise, self.noise / 4) / self.n_rows
+        return (
+            _optimism_share(self.n_rows) * self.optimism * relative + self.inherited + undetectable
+        )
 
 
 def bias_aware_margins(

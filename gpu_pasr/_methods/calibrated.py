@@ -47,7 +47,10 @@ class CalibratedRegression(Method):
     def fit(cls, training: Training, mean_model: Any, variance_model: Any) -> CalibratedRegression:
         key = derive(training.key, Purpose.NUISANCE)
         surface, mean, held_out, surface_error = _fit_mean(training, mean_model)
-        errors, fitter = training.y - held_out[:, 0], SpreadFitter(training)
+        # Held-out residuals overstate the noise by about as much as fitted ones understate it. A
+        # user's model might interpolate, so only its held-out residuals are used.
+        centre = held_out if mean_model is not None else (held_out + mean) / 2
+        errors, fitter = training.y - centre[:, 0], SpreadFitter(training)
         noise, variance = fit_noise(training, fitter, errors, variance_model, derive(key, 0))
         residuals = training.y - training.held_out.mean[:, 0]
         spread, scale = fitter.fit(residuals, derive(key, 1))
@@ -96,6 +99,6 @@ class CalibratedClassification(Method):
         surface = self.surface.predict(parts.queries, forest, run)
         # A class never seen near x could still have a probability of a few in n.
         noise = np.maximum(surface * (1 - surface), forest * (1 - forest))
-        noise = np.maximum(noise, 2 / self.surface_error.n_rows)
+        noise = np.maximum(noise, 3 / self.surface_error.n_rows)
         reach = bias_aware_margins(parts, surface, self.surface_error.variance(noise), levels)
         return Margins(*reach, bias=parts.replicate_mean - surface)

@@ -1,4 +1,4 @@
-"""The calibrated law's variance, fitted to the surface's held-out residuals."""
+"""The calibrated law's variance, fitted to the surface's residuals."""
 
 from __future__ import annotations
 
