@@ -172,3 +172,13 @@ def test_weights_and_quantiles_match_the_twin():
     valued = make_forest(X, outcome, 5, leaf_kind="values", **settings)
     by_numpy = [np.quantile(outcome[0], levels, weights=w, method="inverted_cdf") for w in expected]
     assert_array_equal(valued.quantiles(columns(queries), None, levels, RUN)[0][0], by_numpy)
+
+
+@pytest.mark.parametrize("offset", [0, 1e9, -1e9])
+def test_long_columns_are_ranked_by_every_bit(offset):
+    # Far from zero the values share their top bits, which is all that the radix sort looks at.
+    rng = np.random.default_rng(0)
+    x = offset + np.r_[rng.normal(size=5000), -0.0, 0.0, -5e-324, 5e-324]
+    distinct, y = np.unique(x, return_inverse=True)
+    forest = make_forest(x[:, None], y, bootstrap=False)
+    assert_array_equal(predict(forest, distinct[:, None])[:, 0], np.arange(len(distinct)))

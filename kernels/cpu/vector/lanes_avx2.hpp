@@ -26,7 +26,7 @@ inline Ints set_lanes_first(Ints lanes, u32 bits) {
 // Separate loads, because the gather instruction is no faster on most processors and far slower on
 // some.
 inline Ints gather_ranks(const RankedColumn& column, const i32* rows) {
-  const unsigned char* bytes = column.packed_ranks.data();
+  const unsigned char* bytes = column.packed_ranks;
   const u32 shift = column.width_shift;
   const auto word = [&](u32 lane) {
     return splat(load_as<i32>(bytes + (static_cast<u32>(rows[lane]) << shift)));

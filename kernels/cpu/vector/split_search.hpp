@@ -72,6 +72,8 @@ class SplitSearch {
   static constexpr u32 kBatch = 8;
   static constexpr u32 kMostPackedRows = 48;
   static constexpr u32 kMostRowsForPairs = 24;
+  static constexpr size_t kCachedColumnBytes = 1 << 19;
+  static constexpr u32 kPrefetchAhead = 64;
   static constexpr i32 kMostMaskedThresholds = 3;
 
   // scikit-learn keeps drawing only while every feature drawn is constant in the node.
@@ -203,7 +205,15 @@ class SplitSearch {
     const Ints tail = candidate_ranks(column, rows + last, missing_goes_left);
     Ints lowest = lanes_within(node_.size - last) ? tail : splat(tail[0]), highest = lowest;
     store(ranks + last, lowest);
+    // In a long column, a node with a small share of the rows has a cache line for each.
+    const size_t column_bytes = size_t{matrix_.n_rows()} << column.width_shift;
+    const bool misses_cache =
+        column_bytes > kCachedColumnBytes && column_bytes > 16 * size_t{node_.size};
     for (u32 place = 0; place < last; place += kLanes) {
+      if (misses_cache && place + kPrefetchAhead < last) {
+        for (u32 lane = 0; lane < kLanes; ++lane)
+          column.prefetch(rows[place + kPrefetchAhead + lane]);
+      }
       const Ints some = candidate_ranks(column, rows + place, missing_goes_left);
       lowest = lane_min(lowest, some);
       highest = lane_max(highest, some);
