@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats
+from gpu_pasr._arrays import Floats, from_any_library
 from gpu_pasr._warnings import PASRWarning
 
 MAX_COUNT = 2**31 - 1
@@ -73,7 +73,7 @@ def check_levels(levels: Any) -> list[float]:
 def check_sample_weight(sample_weight: Any, n_rows: int) -> Floats | None:
     if sample_weight is None:
         return None
-    weights = np.array(sample_weight, dtype=np.float64)
+    weights = np.array(from_any_library(sample_weight), dtype=np.float64)
     if weights.ndim == 0:
         weights = np.full(n_rows, weights)
     if weights.shape != (n_rows,):

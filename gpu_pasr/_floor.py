@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from gpu_pasr._arrays import Floats
+from gpu_pasr._arrays import Floats, from_any_library
 from gpu_pasr._checks import check_count
 from gpu_pasr._design import ForestDesign
 from gpu_pasr._intake import take_in
@@ -89,7 +89,7 @@ def covariance_floor(
 
 
 def _read_outcomes(Y: Any, n_rows: int) -> Floats:
-    outcomes = np.asarray(Y.get() if hasattr(Y, "__cuda_array_interface__") else Y)
+    outcomes = from_any_library(Y)
     if outcomes.dtype.kind not in "biuf":
         raise ValueError(f"Y must hold real numbers; got values of type {outcomes.dtype}.")
     if outcomes.ndim != 2 or outcomes.shape[1] != n_rows or len(outcomes) < 2:

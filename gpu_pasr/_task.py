@@ -12,7 +12,7 @@ from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from gpu_pasr import _kernels
-from gpu_pasr._arrays import Floats
+from gpu_pasr._arrays import Floats, from_any_library
 
 _LARGEST_SCALE = 1e150  # variances must stay finite
 
@@ -117,8 +117,7 @@ def _read_column(y: Any, n_rows: int, name: str) -> np.ndarray:
         raise ValueError(f"fit requires {name} to be passed, but the target {name} is None.")
     if sparse.issparse(y):
         raise TypeError(f"{name} is sparse; pass {name}.toarray().ravel().")
-    column = y.get() if hasattr(y, "__cuda_array_interface__") and hasattr(y, "get") else y
-    column = np.asarray(column.to_numpy() if hasattr(column, "to_numpy") else column)
+    column = from_any_library(y)
     if column.ndim == 2 and column.shape[1] == 1 and column.dtype.kind != "c":
         column = column_or_1d(column, warn=True)
     if column.ndim != 1:

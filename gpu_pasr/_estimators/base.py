@@ -78,7 +78,7 @@ class PASREstimator(JointInferenceMixin, SavingMixin, BaseEstimator):
         key = root_key(self.random_state)
         check_flag("keep_forests", self.keep_forests)
         _check_shape(problem.X.shape)
-        backend, reason = choose_backend(problem, self.backend)
+        backend, reason = choose_backend(problem, self.backend, self.keep_forests)
         if self.keep_forests:
             backend.check_can_keep_pairs()
         run = self._run(backend)
