@@ -1,0 +1,239 @@
+"""Survival curves."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import warnings
+from typing import Any, Self
+
+import numpy as np
+
+from gpu_pasr._arrays import Floats
+from gpu_pasr._checks import is_real
+from gpu_pasr._design import ForestDesign
+from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._estimators.inputs import native_design, read_indicator, read_quantity
+from gpu_pasr._estimators.options import document_shared_options
+from gpu_pasr._intake import take_in
+from gpu_pasr._methods.base import Method, Training
+from gpu_pasr._methods.survival import SurvivalMethod
+from gpu_pasr._task import Task
+from gpu_pasr._uncertainty import Uncertainty
+from gpu_pasr._warnings import PASRWarning
+
+_DEFAULT_LEAF = 10
+_DEFAULT_TIMES = 20
+_FEWEST_AT_RISK = 10
+_FEWEST_EVENTS = 10
+
+
+@document_shared_options
+class PASRSurvival(PASREstimator):
+    """A random survival forest, with confidence bands for S(t | x).
+
+    Trees split by the log-rank test, and the forest averages their leaves' Kaplan-Meier curves.
+
+    Parameters
+    ----------
+    forest : ForestDesign or None
+        None is ``ForestDesign(min_samples_leaf=10)``. Only the native backend grows this forest.
+    times : float, increasing sequence of float or None, default=None
+        When survival is estimated, in the outcome's units and no later than the longest follow-up.
+        None takes up to 20 event times, with about equally many events between them. With one
+        number, results have no axis for the times. The trees do not depend on `times`.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    times_ : ndarray of shape (k,), or of shape () for one number
+    {shared_attributes}
+    """
+
+    times: Any
+
+    def __init__(
+        self,
+        forest: ForestDesign | None = None,
+        *,
+        times: Any = None,
+        n_replicates: int | str = "auto",
+        trees_per_forest: int | str = "auto",
+        rtol: float = 0.1,
+        backend: str = "auto",
+        n_jobs: int | None = -1,
+        memory_limit: int | str = "auto",
+        progress: bool | str = "auto",
+        random_state: Any = None,
+        keep_forests: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        client: Any = None,
+    ) -> None:
+        self._store_arguments(locals())
+
+    def fit(self, X: Any, y: Any, event: Any = None) -> Self:
+        """Grow the forest, fit the laws of event and censoring times, and settle the replicates.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n, p)
+        y : array-like or structured array of shape (n,)
+            The time of each row's event or censoring; or scikit-survival's structured outcome,
+            whose two fields are the event and the time.
+        event : array-like of shape (n,), optional
+            True or 1 for an event, and False or 0 for censoring. Needed unless `y` is structured.
+
+        Returns
+        -------
+        self
+        """
+        default = ForestDesign(min_samples_leaf=_DEFAULT_LEAF)
+        design = native_design(default if self.forest is None else self.forest, "survival")
+        intake = take_in(design, X, y, None, prefit=False, owner=type(self).__name__)
+        time, event = _read_outcome(y, event, len(intake.X))
+        times = _default_times(time, event) if self.times is None else _read_times(self.times, time)
+        task = Task("survival", points=tuple(times.ravel().tolist()))
+        self._fit(intake, intake.problem(task, None), np.stack([time, event]))
+        self.times_ = times
+        _warn_if_thin(time, event, task.points[-1])
+        return self
+
+    def _fit_method(self, training: Training) -> Method:
+        return SurvivalMethod.fit(training)
+
+    @property
+    def _labels(self) -> np.ndarray | None:
+        return self.times_ if self.times_.ndim else None
+
+    def predict(self, X: Any) -> Floats:
+        """Return the deployed forest's probabilities of surviving past each of `times_`.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+
+        Returns
+        -------
+        ndarray of shape (m, k)
+        """
+        return self._predict(X)
+
+    def predict_interval(
+        self, X: Any, confidence_level: Any = 0.95, *, simultaneous: bool = False
+    ) -> Floats:
+        """Return lower and upper confidence bounds for each survival probability.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+        confidence_level : float or sequence of float, default=0.95
+        simultaneous : bool, default=False
+            Whether the level holds for all rows and times at once.
+
+        Returns
+        -------
+        ndarray of shape (m, k, 2), with a further axis for a sequence of levels
+            Both bounds are inside [0, 1], and neither rises with time.
+        """
+        bounds = self._predict_interval(X, confidence_level, "survival", simultaneous)
+        if self.times_.ndim:
+            bounds[:, :, 0], bounds[:, :, 1] = _never_rising(bounds[:, :, 0], bounds[:, :, 1])
+        return bounds
+
+    def predict_uncertainty(self, X: Any, confidence_level: float = 0.95) -> Uncertainty:
+        """Return survival probabilities, their bounds and the parts of their variance.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        Uncertainty
+            With arrays of shape (m, k), and the times as its `labels`.
+        """
+        result = self._predict_uncertainty(X, confidence_level, "survival")
+        if not self.times_.ndim:
+            return result
+        lower, upper = _never_rising(result.lower, result.upper)
+        return dataclasses.replace(result, lower=lower, upper=upper)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+
+def _never_rising(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Widen the bounds along axis 1. Narrowing them would lose pointwise coverage."""
+    widened = np.maximum.accumulate(upper[:, ::-1], axis=1)[:, ::-1]
+    return np.minimum.accumulate(lower, axis=1), np.ascontiguousarray(widened)
+
+
+def _read_outcome(y: Any, event: Any, n_rows: int) -> tuple[Floats, Floats]:
+    fields = y.dtype.names if isinstance(y, np.ndarray) else None
+    if fields is not None:
+        if event is not None:
+            raise ValueError("y is structured, so it already holds the events. Leave event out.")
+        if len(fields) != 2:
+            raise ValueError(
+                f"A structured y must have two fields, the event and the time; got {fields}."
+            )
+        event, y = (y[name] for name in sorted(fields, key=lambda name: y[name].dtype != bool))
+    elif event is None:
+        raise ValueError(
+            "fit needs to know which times are censored. Call fit(X, time, event), with event True "
+            "where the event was seen, or pass scikit-survival's structured array as y."
+        )
+    if np.asarray(y).dtype.kind == "b":
+        raise ValueError("The times are True or False. The order is fit(X, time, event).")
+    time = read_quantity(y, n_rows, "time", "Give durations as numbers, such as days.")
+    event = read_indicator(event, n_rows, "event", "the event", "censoring")
+    if time.min() < 0:
+        raise ValueError(
+            f"time is negative at row {time.argmin()} ({time.min():g}). Give each row's time since "
+            "the start of its follow-up."
+        )
+    if not event.any():
+        raise ValueError(
+            "Every row is censored, so there is no event to learn from. Check that event is True "
+            "or 1 where the event was seen."
+        )
+    return time, event
+
+
+def _default_times(time: Floats, event: Floats) -> Floats:
+    seen = time[event > 0]
+    followed = seen[seen <= np.sort(time)[-min(_FEWEST_AT_RISK, len(time))]]
+    shares = np.arange(1, _DEFAULT_TIMES + 1) / (_DEFAULT_TIMES + 1)
+    return np.unique(np.quantile(followed if len(followed) else seen, shares, method="lower"))
+
+
+def _read_times(times: Any, followed: Floats) -> Floats:
+    """Return shape (k,), or () for one number."""
+    given = np.array(times, dtype=object)
+    if given.ndim > 1 or given.size == 0 or not all(is_real(t) and t >= 0 for t in given.flat):
+        raise ValueError(
+            f"times must be None, a number from 0 up, or a sequence of such numbers; got {times!r}."
+        )
+    values = given.astype(np.float64)
+    if values.max() > followed.max():
+        raise ValueError(
+            f"times reaches {values.max():g}, but the longest follow-up is {followed.max():g}, and "
+            "the data say nothing of survival after it. Use earlier times, in the units of y."
+        )
+    if (np.diff(values.ravel()) <= 0).any():
+        raise ValueError(f"times must be in increasing order, without repeats; got {times!r}.")
+    return values
+
+
+def _warn_if_thin(time: Floats, event: Floats, last: float) -> None:
+    if (n_events := int(event.sum())) < _FEWEST_EVENTS:
+        cause = f"Only {n_events} of the rows had the event", "Use more data"
+    elif (n_at_risk := int(np.sum(time >= last))) < _FEWEST_AT_RISK:
+        cause = f"Only {n_at_risk} of the rows were followed to time {last:g}", "Use earlier times"
+    else:
+        return
+    message = "{}, so the bands may cover too rarely. {}.".format(*cause)
+    warnings.warn(message, PASRWarning, stacklevel=3)

@@ -1,0 +1,98 @@
+"""A surface for any one target: boosted trees, a linear model and a forest, blended out of sample.
+
+Hazards, propensities and effects are weak signals that are often nearly linear, and there trees
+alone leave a bias as large as the standard error.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression, Ridge
+
+from gpu_pasr._arrays import Floats
+from gpu_pasr._keys import derive, shuffled
+from gpu_pasr._methods.boosting import fit_boosted_trees
+from gpu_pasr._methods.surface import Surface
+from gpu_pasr._run import Run
+
+_FOLDS = 5
+_MOST_ROWS = 50_000
+_LARGEST_TOTAL_WEIGHT = 1.2
+# Fitted numbers are rounded, so that a linear-algebra library's last digits change no replicate.
+_DIGITS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """Linear in features that are clipped to a range, and replaced by a middle value if missing.
+
+    `limits` has shape (3, p): the lowest, middle and highest values. `slopes` has shape (p,).
+    """
+
+    logistic: bool
+    limits: Floats
+    slopes: Floats
+    intercept: float
+
+    def predict(self, X: Floats, run: Run) -> Floats:
+        """Shape (m, 1). A matrix product's rounding would depend on the other rows."""
+        scores = np.full(len(X), self.intercept)
+        for column, limits, slope in zip(X.T, self.limits.T, self.slopes, strict=True):
+            scores += slope * _rescale(column, limits)
+        return (expit(scores) if self.logistic else scores)[:, None]
+
+
+def _rescale(values: Floats, limits: Floats) -> Floats:
+    """Values within [-1, 1]. Halving first keeps the widest range finite."""
+    low, middle, high = limits / 2
+    offsets = np.nan_to_num(np.clip(values / 2, low, high) - middle)
+    return offsets / np.where(high > low, high - low, 1)
+
+
+def _fit_linear(X: Floats, target: Floats, logistic: bool, key: int) -> tuple[LinearModel, Floats]:
+    """The average of the folds' ridge models, and their held-out predictions, (n, 1)."""
+    position = shuffled(key, len(X))
+    seen, fold_of_row = position < _MOST_ROWS, position % _FOLDS
+    sample, target = X[seen], target[seen]
+    sample[:, np.isnan(sample).all(axis=0)] = 0
+    limits = np.nanquantile(sample, [0.002, 0.5, 0.998], axis=0, method="nearest")
+    sample = _rescale(sample, limits)
+    deviations = np.maximum(sample.std(axis=0), 0.01)
+    sample /= deviations
+
+    # The penalty expects all the features together to explain about as much as the noise.
+    penalty, models, held_out = X.shape[1], [], np.empty((len(X), 1))
+    for fold in range(_FOLDS):
+        kept = fold_of_row[seen] != fold
+        if logistic and np.ptp(target[kept]) == 0:
+            slopes, intercept = np.zeros(X.shape[1]), 10 * (2 * target[kept][0] - 1)
+        else:
+            solver = LogisticRegression(C=2 / penalty) if logistic else Ridge(penalty)
+            solver.fit(sample[kept], target[kept])
+            slopes, intercept = solver.coef_.ravel() / deviations, np.ravel(solver.intercept_)[0]
+        model = LinearModel(logistic, limits, slopes.round(_DIGITS), round(intercept, _DIGITS))
+        held_out[fold_of_row == fold] = model.predict(X[fold_of_row == fold], Run())
+        models.append(model)
+    slopes = np.mean([model.slopes for model in models], axis=0)
+    intercept = float(np.mean([model.intercept for model in models]))
+    return LinearModel(logistic, limits, slopes, intercept), held_out
+
+
+def fit_stack(
+    X: Floats, target: Floats, forest: Floats, is_probability: bool, key: int, run: Run
+) -> tuple[Surface, Floats]:
+    """Return the surface of `target` and its held-out values, given a forest's. All are (n, 1)."""
+    fitted: list[tuple[Any, Floats]] = [
+        *fit_boosted_trees(X, target, is_probability, derive(key, 0), run),
+        _fit_linear(X, target[:, 0], is_probability, derive(key, 1)),
+    ]
+    candidates, average = [held_out for _, held_out in fitted] + [forest], target.mean(axis=0)
+    weights = nnls(np.hstack(candidates) - average, (target - average)[:, 0])[0].round(_DIGITS)
+    weights /= max(1, weights.sum() / _LARGEST_TOTAL_WEIGHT)
+    surface = Surface(tuple(model for model, _ in fitted), weights, average, is_probability)
+    return surface, surface.blend(candidates)

@@ -1,0 +1,75 @@
+"""How precisely any method could know a weighted sum of the truth.
+
+A forest flattens a weak signal, the law's surface misses it too, and a difference between subgroups
+then has a small variance about the wrong value. So a sum's interval is kept as wide as that of the
+plain estimate: an unpenalised additive model in the deciles of the two features that the weights
+vary with most.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gpu_pasr._arrays import Floats
+
+_CUTS = np.arange(1, 10) / 10
+_N_STRATA = len(_CUTS) + 2  # the last is for missing values
+# More would only add up the chance imbalance of the queries.
+_N_FEATURES = 2
+# A forest pools a rare stratum with its neighbours.
+_SMALLEST_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class SumAllowance:
+    """Variances are in working units.
+
+    Attributes
+    ----------
+    cuts : ndarray of shape (p, 9)
+        Each feature's deciles.
+    shares : ndarray of shape (p, 11)
+        The share of the training rows in each stratum.
+    mean_variance : ndarray of shape (width,)
+        The variance of the plain estimate over all rows.
+    common : float
+        The square of a bias that every row may share.
+    """
+
+    cuts: Floats
+    shares: Floats
+    mean_variance: Floats
+    common: float
+
+    @classmethod
+    def fit(cls, X: Floats, mean_variance: Floats, common: float = 0.0) -> SumAllowance:
+        cuts, shares = [], []
+        for column in X.T:
+            known = column[~np.isnan(column)]
+            cuts.append(np.quantile(known if len(known) else [0.0], _CUTS, method="lower"))
+            shares.append(np.bincount(_strata(column, cuts[-1]), minlength=_N_STRATA) / len(X))
+        return cls(np.array(cuts), np.maximum(shares, _SMALLEST_SHARE), mean_variance, common)
+
+    def totals(self, queries: Floats, weights: Any) -> Floats:
+        """Each stratum's weight, (k, p, 11), from sparse `weights`, (k, m). They add over rows."""
+        one_hot = sparse.eye_array(_N_STRATA, format="csr")
+        by_feature = (
+            (weights @ one_hot[_strata(column, cuts)]).toarray()
+            for column, cuts in zip(queries.T, self.cuts, strict=True)
+        )
+        return np.stack(list(by_feature), axis=1)
+
+    def widen(self, variance: Floats, totals: Floats) -> Floats:
+        """The variance for the sums' intervals, from the forest's own. Both are (k, width)."""
+        overall = totals[:, 0].sum(axis=1, keepdims=True) ** 2
+        by_feature = np.maximum(np.sum(totals**2 / self.shares, axis=2) - overall, 0)
+        leverage = overall + np.sort(by_feature)[:, -_N_FEATURES:].sum(axis=1, keepdims=True)
+        return np.maximum(variance, leverage * self.mean_variance) + overall * self.common
+
+
+def _strata(values: Floats, cuts: Floats) -> np.ndarray:
+    return np.where(np.isnan(values), _N_STRATA - 1, np.searchsorted(cuts, values))
