@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from gpu_pasr._arrays import Floats
 from gpu_pasr._keys import Purpose, derive, shuffled
+from gpu_pasr._methods.strata import SumAllowance
 from gpu_pasr._replicates.pilot import Pilot
 from gpu_pasr._run import Run
 from gpu_pasr._task import Task
@@ -116,12 +117,19 @@ class Method(ABC):
 
     law: Law
     needs_pilot: ClassVar[bool] = False
-    #: The fewest trees that "auto" may put in a replicate forest.
-    fewest_trees: ClassVar[int] = 1
+
+    @property
+    def fewest_trees(self) -> int:
+        """The fewest trees that "auto" may put in a replicate forest."""
+        return 1
 
     def needs_replicates(self, target: str) -> bool:
         """Whether the margins for `target` use the floor."""
         return True
+
+    def allowance_for_sums(self) -> SumAllowance | None:
+        """What keeps intervals for weighted sums of the truth wide enough, if they concern it."""
+        return None
 
     def after_pilot(self, pilot: Pilot) -> Method:
         """The method, finished with what the pilot found. Called if `needs_pilot`."""

@@ -15,6 +15,7 @@ from gpu_pasr._methods.bias import SurfaceError, bias_aware_margins
 from gpu_pasr._methods.conformal import ScaledResiduals
 from gpu_pasr._methods.noise import SpreadNoise, UserNoise, fit_noise
 from gpu_pasr._methods.spread import SpreadFitter
+from gpu_pasr._methods.strata import SumAllowance
 from gpu_pasr._methods.surface import Surface, fit_surface
 from gpu_pasr._replicates.pilot import Pilot
 from gpu_pasr._run import Run
@@ -33,6 +34,10 @@ def _fit_mean(training: Training, mean_model: Any) -> tuple[Surface, Floats, Flo
     return surface, fitted, held_out, SurfaceError.measure(targets, fitted, held_out, forest, share)
 
 
+def _fit_allowance(training: Training, error: SurfaceError) -> SumAllowance:
+    return SumAllowance.fit(training.backend.host_X, error.noise / error.n_rows)
+
+
 @dataclass(frozen=True, eq=False)
 class CalibratedRegression(Method):
     needs_pilot: ClassVar[bool] = True
@@ -40,6 +45,7 @@ class CalibratedRegression(Method):
     law: GaussianLaw
     surface: Surface
     surface_error: SurfaceError
+    sum_allowance: SumAllowance
     noise: SpreadNoise | UserNoise
     residuals: ScaledResiduals
 
@@ -56,10 +62,15 @@ class CalibratedRegression(Method):
         spread, scale = fitter.fit(residuals, derive(key, 1))
         scaled = ScaledResiduals(spread, np.sort(residuals / scale))
         law = GaussianLaw(mean[:, 0], np.sqrt(variance))
-        return cls(law, surface, surface_error, noise, scaled)
+        return cls(
+            law, surface, surface_error, _fit_allowance(training, surface_error), noise, scaled
+        )
 
     def needs_replicates(self, target: str) -> bool:
         return target != "outcome"
+
+    def allowance_for_sums(self) -> SumAllowance:
+        return self.sum_allowance
 
     def after_pilot(self, pilot: Pilot) -> CalibratedRegression:
         error = self.surface_error.with_pooled_bias(pilot, self.law.mean[:, None])
@@ -84,11 +95,16 @@ class CalibratedClassification(Method):
     law: CategoricalLaw
     surface: Surface
     surface_error: SurfaceError
+    sum_allowance: SumAllowance
 
     @classmethod
     def fit(cls, training: Training, mean_model: Any) -> CalibratedClassification:
         surface, probabilities, _, surface_error = _fit_mean(training, mean_model)
-        return cls(CategoricalLaw(probabilities), surface, surface_error)
+        allowance = _fit_allowance(training, surface_error)
+        return cls(CategoricalLaw(probabilities), surface, surface_error, allowance)
+
+    def allowance_for_sums(self) -> SumAllowance:
+        return self.sum_allowance
 
     def after_pilot(self, pilot: Pilot) -> CalibratedClassification:
         error = self.surface_error.with_pooled_bias(pilot, self.law.probabilities)

@@ -6,6 +6,7 @@ blends boosted trees with the forest, by non-negative least squares on held-out 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from scipy.optimize import nnls
 from gpu_pasr._arrays import Floats, to_host
 from gpu_pasr._keys import Purpose, derive
 from gpu_pasr._methods.base import Training
-from gpu_pasr._methods.boosting import BoostedTrees, fit_boosted_trees
+from gpu_pasr._methods.boosting import fit_boosted_trees
 from gpu_pasr._methods.user_models import CrossFitted
 from gpu_pasr._run import Run
 
@@ -27,7 +28,7 @@ _LARGEST_TOTAL_WEIGHT = 1.2
 class Surface:
     """``average + sum(weight * (prediction - average))`` over the models and then the forest."""
 
-    models: tuple[BoostedTrees | CrossFitted, ...]
+    models: tuple[Any, ...]
     weights: Floats
     average: Floats
     is_probability: bool
@@ -56,16 +57,25 @@ def fit_surface(training: Training, user_model: Any = None) -> tuple[Surface, Fl
     task, X = training.task, training.backend.host_X
     key = derive(training.key, Purpose.BOOSTING)
     targets, is_probability = task.targets(training.y), task.n_classes > 0
-    average = targets.mean(axis=0)
     if user_model is not None:
         model, held_out = CrossFitted.fit("mean_model", user_model, X, training.y, task, key)
-        return Surface((model,), np.array([1.0, 0.0]), average, is_probability), held_out
+        return Surface(
+            (model,), np.array([1.0, 0.0]), targets.mean(axis=0), is_probability
+        ), held_out
 
     boosted = fit_boosted_trees(X, targets, is_probability, key, training.run)
-    candidates = [held_out for _, held_out in boosted] + [training.held_out.mean]
+    return blend_models(boosted, training.held_out.mean, targets, is_probability)
+
+
+def blend_models(
+    fitted: Sequence[tuple[Any, Floats]], forest: Floats, targets: Floats, is_probability: bool
+) -> tuple[Surface, Floats]:
+    """Blend models, each given with its held-out predictions, and a forest's. All are (n, width)."""
+    average = targets.mean(axis=0)
+    candidates = [held_out for _, held_out in fitted] + [forest]
     design = np.column_stack([(values - average).ravel() for values in candidates])
     # Rounded, so that the last digits of a linear-algebra library cannot change the replicates.
     weights = nnls(design, (targets - average).ravel())[0].round(4)
     weights /= max(1, weights.sum() / _LARGEST_TOTAL_WEIGHT)
-    surface = Surface(tuple(model for model, _ in boosted), weights, average, is_probability)
+    surface = Surface(tuple(model for model, _ in fitted), weights, average, is_probability)
     return surface, surface.blend(candidates)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from gpu_pasr._arrays import Floats
 from gpu_pasr._moments import PairMoments
 from gpu_pasr._run import Run
 from gpu_pasr.backends.base import BLOCK, Backend, PairPlan
@@ -44,6 +45,12 @@ class Job:
         total = self.plan.n_replicates
         step = self.backend.replicates_per_call(self.plan, n_queries, run)
         return [range(start, min(start + step, total)) for start in range(0, total, step)]
+
+    def pairs(self, queries: Any, run: Run) -> Iterator[Floats]:
+        """Yield the paired predictions at one chunk of queries: (len(span), 2, m, width)."""
+        with run.phase("Replicates", 2 * self.plan.n_replicates * self.plan.n_trees) as run:
+            for span in self.spans(len(queries), run):
+                yield self.backend.predict_pairs(self.plan, span, queries, run).mean
 
     def moments(self, queries: Any, run: Run) -> Iterator[tuple[slice, PairMoments]]:
         """Yield each chunk of `queries` with its moments over all replicates."""
