@@ -1,0 +1,249 @@
+"""Conditional quantiles."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import os
+import warnings
+from typing import Any, Self, cast
+
+import numpy as np
+from sklearn.metrics import d2_pinball_score
+
+from gpu_pasr._arrays import Floats
+from gpu_pasr._checks import check_sample_weight, is_integer, is_real
+from gpu_pasr._design import ForestDesign
+from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._estimators.inputs import native_design
+from gpu_pasr._estimators.options import document_shared_options
+from gpu_pasr._intake import take_in
+from gpu_pasr._methods.base import Method, Training
+from gpu_pasr._methods.quantile import QuantileMethod
+from gpu_pasr._task import Task, mean_task, read_numbers
+from gpu_pasr._uncertainty import Uncertainty
+from gpu_pasr._warnings import PASRWarning
+
+_DEFAULT_LEAF = 5
+_FEWEST_ROWS_BEYOND = 5
+# Beyond this many deviations from zero, uncentred outcomes would lose digits in float32 sums.
+_FAR_FROM_ZERO = 16
+
+
+@document_shared_options
+class PASRQuantileRegressor(PASREstimator):
+    """A quantile regression forest, with confidence intervals for the conditional quantiles.
+
+    Parameters
+    ----------
+    forest : ForestDesign or None
+        None is ``ForestDesign(min_samples_leaf=5)``. Only the native backend grows this forest.
+    quantiles : float or increasing sequence of float, default=(0.1, 0.5, 0.9)
+        The levels, each between 0 and 1. With one number, results have no axis for the levels.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    quantiles_ : ndarray of shape (k,), or of shape () for one number
+    {shared_attributes}
+    """
+
+    quantiles: Any
+
+    def __init__(
+        self,
+        forest: ForestDesign | None = None,
+        *,
+        quantiles: Any = (0.1, 0.5, 0.9),
+        n_replicates: int | str = "auto",
+        trees_per_forest: int | str = "auto",
+        rtol: float = 0.1,
+        backend: str = "auto",
+        n_jobs: int | None = -1,
+        memory_limit: int | str = "auto",
+        progress: bool | str = "auto",
+        random_state: Any = None,
+        keep_forests: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        client: Any = None,
+    ) -> None:
+        self._store_arguments(locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Grow the forest, fit the outcome's law, and settle the number of replicates.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n, p)
+        y : array-like of shape (n,)
+            Continuous, discrete or a mixture of the two.
+        sample_weight : array-like of shape (n,), optional
+            Weights for the forest. The intervals still concern the real, unweighted outcomes.
+
+        Returns
+        -------
+        self
+        """
+        levels = _read_quantiles(self.quantiles)
+        default = ForestDesign(min_samples_leaf=_DEFAULT_LEAF)
+        design = native_design(default if self.forest is None else self.forest, "quantile")
+        intake = take_in(design, X, y, sample_weight, prefit=False, owner=type(self).__name__)
+        outcomes = read_numbers(y, len(intake.X))
+        task = _quantile_task(outcomes, levels)
+        problem = intake.problem(task, check_sample_weight(sample_weight, len(outcomes)))
+        self._fit(intake, problem, task.to_working_units(outcomes))
+        self.quantiles_ = levels
+        self._warn_of_thin_tails(len(outcomes))
+        return self
+
+    def _fit_method(self, training: Training) -> Method:
+        return QuantileMethod.fit(training)
+
+    @property
+    def _method(self) -> QuantileMethod:
+        return cast(QuantileMethod, self._fitted.method)
+
+    @property
+    def _labels(self) -> np.ndarray | None:
+        return self.quantiles_ if self.quantiles_.ndim else None
+
+    def _warn_of_thin_tails(self, n_rows: int) -> None:
+        for level in self.quantiles_.ravel():
+            if round(n_rows * min(level, 1 - level), 9) < _FEWEST_ROWS_BEYOND:
+                warnings.warn(
+                    f"Fewer than {_FEWEST_ROWS_BEYOND} of the {n_rows:,} rows are expected beyond "
+                    f"the {level:g} quantile, so its intervals may cover too rarely. Use more rows "
+                    "or a less extreme level.",
+                    PASRWarning,
+                    stacklevel=3,
+                )
+                break
+        needed = self._method.fewest_trees
+        if is_integer(self.trees_per_forest) and 2 * self.trees_per_forest_ < needed:
+            warnings.warn(
+                f"trees_per_forest={self.trees_per_forest_} pools too few outcomes for these "
+                f"quantiles, which biases the floor and the intervals. Use at least {needed}, or "
+                "'auto'.",
+                PASRWarning,
+                stacklevel=3,
+            )
+
+    def predict(self, X: Any) -> Floats:
+        """Return the deployed forest's quantiles. Each is one of the training outcomes.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+
+        Returns
+        -------
+        ndarray of shape (m, k)
+            Each row is in increasing order.
+        """
+        return self._predict(X)
+
+    def predict_interval(
+        self, X: Any, confidence_level: Any = 0.95, *, simultaneous: bool = False
+    ) -> Floats:
+        """Return lower and upper confidence bounds for each conditional quantile.
+
+        These bound the quantiles themselves, and not a new outcome.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+        confidence_level : float or sequence of float, default=0.95
+        simultaneous : bool, default=False
+            Whether the level holds for all rows and quantiles at once.
+
+        Returns
+        -------
+        ndarray of shape (m, k, 2), with a further axis for a sequence of levels
+            Both bounds are in increasing order along the quantiles.
+        """
+        bounds = self._predict_interval(X, confidence_level, "quantile", simultaneous)
+        return self._tidy(bounds)
+
+    def predict_uncertainty(self, X: Any, confidence_level: float = 0.95) -> Uncertainty:
+        """Return quantiles, their bounds and the parts of their variance.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        Uncertainty
+            With arrays of shape (m, k).
+        """
+        found = self._predict_uncertainty(X, confidence_level, "quantile")
+        return dataclasses.replace(
+            found, lower=self._tidy(found.lower), upper=self._tidy(found.upper)
+        )
+
+    def _tidy(self, bounds: Floats) -> Floats:
+        """Round bounds to tied outcomes, and sort them along the quantiles.
+
+        The predictions and the truth are in order, so sorting keeps the former inside the bounds,
+        and the latter too if it was inside them all.
+        """
+        task = self._fitted.task
+        working = task.to_working_units(bounds)
+        rounded = self._method.round_to_ties(working)
+        bounds = np.where(rounded == working, bounds, task.to_original_units(rounded))
+        return bounds if self._labels is None else np.sort(bounds, axis=1)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the share of a constant's pinball loss that the forest removes, over the levels.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+        y : array-like of shape (m,)
+        sample_weight : array-like of shape (m,), optional
+
+        Returns
+        -------
+        float
+            The mean of scikit-learn's `d2_pinball_score` at each level. 1 is perfect.
+        """
+        predictions = self.predict(X)
+        outcomes = read_numbers(y, len(predictions))
+        columns = predictions.reshape(len(outcomes), -1).T
+        scores = [
+            d2_pinball_score(outcomes, column, sample_weight=sample_weight, alpha=level)
+            for level, column in zip(self.quantiles_.ravel(), columns, strict=True)
+        ]
+        return float(np.mean(scores))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+
+def _read_quantiles(quantiles: Any) -> Floats:
+    """Return shape (k,), or () for one number."""
+    given = np.array(quantiles, dtype=object)
+    if given.ndim > 1 or given.size == 0 or not all(is_real(q) and 0 < q < 1 for q in given.flat):
+        raise ValueError(
+            "quantiles must be a number strictly between 0 and 1, such as 0.9 for the 90th "
+            f"percentile, or a sequence of them; got {quantiles!r}."
+        )
+    levels = given.astype(np.float64)
+    if (np.diff(levels.ravel()) <= 0).any():
+        raise ValueError(
+            f"quantiles must be in increasing order, without repeats; got {quantiles!r}."
+        )
+    return levels
+
+
+def _quantile_task(y: Floats, levels: Floats) -> Task:
+    """Working units that convert without rounding, so that a predicted 3 is exactly 3."""
+    deviation = mean_task(y).scale
+    middle = float(np.quantile(y, 0.5, method="lower"))
+    # The difference of two numbers within a factor of two of each other is exact.
+    centre = middle if abs(middle) > _FAR_FROM_ZERO * deviation else 0.0
+    scale = math.ldexp(1, math.frexp(deviation)[1] - 1)
+    return Task("quantiles", centre=centre, scale=scale, points=tuple(levels.ravel().tolist()))
