@@ -70,7 +70,7 @@ def fit_surface(training: Training, user_model: Any = None) -> tuple[Surface, Fl
 def blend_models(
     fitted: Sequence[tuple[Any, Floats]], forest: Floats, targets: Floats, is_probability: bool
 ) -> tuple[Surface, Floats]:
-    """Blend models, each given with its held-out predictions, and a forest's. All are (n, width)."""
+    """Blend (model, held-out predictions) pairs with a forest's predictions. All are (n, width)."""
     average = targets.mean(axis=0)
     candidates = [held_out for _, held_out in fitted] + [forest]
     design = np.column_stack([(values - average).ravel() for values in candidates])
