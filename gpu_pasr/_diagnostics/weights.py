@@ -13,6 +13,7 @@ from gpu_pasr._diagnostics.engine import BYTES_PER_WEIGHT, bytes_per_query, grow
 from gpu_pasr._run import Run
 from gpu_pasr.backends.base import Forest
 from gpu_pasr.backends.native import NativeBackend, NativeForest
+from gpu_pasr.backends.sklearn_precision import as_float32
 
 _MOST_BYTES_AT_ONCE = 2**29
 
@@ -64,7 +65,7 @@ def _sklearn_weights(backend: NativeBackend, ensemble: Any, queries: Floats) -> 
         shares = counts.astype(np.float64)
         if backend.problem.sample_weight is not None and not backend.weights_are_draws:
             shares *= backend.problem.sample_weight[rows]
-        leaves = tree.apply(_single(X[rows][:, columns]))
+        leaves = tree.apply(as_float32(X[rows][:, columns]))
         recorded = tree.tree_.weighted_n_node_samples
         if not np.allclose(np.bincount(leaves, shares)[leaves], recorded[leaves], atol=0):
             raise ValueError(
@@ -75,10 +76,5 @@ def _sklearn_weights(backend: NativeBackend, ensemble: Any, queries: Floats) -> 
         members = sparse.csr_array(
             (shares / recorded[leaves], (leaves, rows)), shape=(len(recorded), len(X))
         )
-        total += members[tree.apply(_single(queries[:, columns]))]
+        total += members[tree.apply(as_float32(queries[:, columns]))]
     return total / n_trees
-
-
-def _single(X: Floats) -> np.ndarray:
-    largest = np.finfo(np.float32).max
-    return np.clip(X, -largest, largest).astype(np.float32)

@@ -35,7 +35,8 @@ class Contrast:
         From the covariance floor and the Monte Carlo term.
     lower, upper : float or ndarray
         An interval for the forest's target: the sum's expectation given the training X. If there is
-        a `bias`, one end is moved out by it, toward the truth.
+        a `bias`, one end is moved out by it, toward the truth, and both may be widened for effects
+        that the forest smooths away.
     p_value : float or ndarray
         Two-sided. It is below ``1 - confidence_level`` when the interval excludes zero.
     degrees_of_freedom : float or ndarray

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import stdtr, stdtrit
 
-from gpu_pasr._arrays import Floats
+from gpu_pasr._arrays import Floats, to_host
 from gpu_pasr._estimators.fitted import _PROBABILITY_KINDS, Fitted
 from gpu_pasr._methods.base import Parts
 from gpu_pasr._moments import PairMoments
@@ -27,6 +27,7 @@ from gpu_pasr.backends.base import BLOCK
 # Satterthwaite's figure goes to zero with the floor's estimate, which would make intervals endless.
 _FEWEST_DEGREES = 2
 _ROUNDING = 1e-13
+_BYTES_PER_FEATURE = 400  # a few copies of the strata's totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,8 @@ class Sums:
 
     Attributes
     ----------
+    spread : ndarray
+        The scale of the t reference: the standard error, or more if the method allows for more.
     bias : ndarray or None
         The estimated expectation less the truth, if the method estimates that.
     replicates : ndarray of shape (R, k, width)
@@ -45,6 +48,7 @@ class Sums:
 
     estimate: Floats
     standard_error: Floats
+    spread: Floats
     degrees: Floats
     bias: Floats | None
     replicates: Floats
@@ -59,7 +63,7 @@ class Sums:
         return np.minimum(self.estimate, corrected), np.maximum(self.estimate, corrected)
 
     def bounds(self, level: float) -> tuple[Floats, Floats]:
-        margin = -stdtrit(self.degrees, (1 - level) / 2) * self.standard_error
+        margin = -stdtrit(self.degrees, (1 - level) / 2) * self.spread
         low, high = self._centres()
         return np.clip(low - margin, *self.limits), np.clip(high + margin, *self.limits)
 
@@ -67,7 +71,7 @@ class Sums:
         """One less the level at which `bounds` just reach zero."""
         distance = np.abs(np.clip(0, *self._centres()))
         with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = np.where(distance > 0, distance / self.standard_error, 0)
+            statistic = np.where(distance > 0, distance / self.spread, 0)
         return 2 * stdtr(self.degrees, -statistic)
 
 
@@ -75,7 +79,8 @@ def weighted_sums(fitted: Fitted, queries: Any, weights: Any, job: Job, run: Run
     """`weights` has shape (k, m), and may be sparse. Memory does not grow with R times m."""
     weights = sparse.csc_array(weights)
     n_sums, width, plan = weights.shape[0], fitted.task.width, fitted.plan
-    run = run.reserve(64 * plan.n_replicates * n_sums * width, f"{n_sums:,} contrasts")
+    per_sum = 64 * plan.n_replicates * width + _BYTES_PER_FEATURE * queries.shape[1]
+    run = run.reserve(n_sums * per_sum, f"A set of {n_sums:,} contrasts")
     # Each sum is worked on with weights of at most 1, so that no square overflows or vanishes.
     largest = abs(weights).max(axis=1).toarray().reshape(-1, 1)
     largest[largest == 0] = 1
@@ -97,6 +102,13 @@ def weighted_sums(fitted: Fitted, queries: Any, weights: Any, job: Job, run: Run
     surprise = (totals["deployed"] - totals["pairs"].mean(axis=(0, 1))) ** 2
     variance = np.where(unseen, np.where(surprise > rounding**2, surprise, 0), variance)
     degrees = np.where(unseen, 1.0, degrees)
+    widened = variance
+    if (allowance := fitted.method.allowance_for_sums()) is not None:
+        strata = np.where(np.abs(totals["strata"]) > _ROUNDING, totals["strata"], 0)
+        widened = allowance.widen(variance, strata)
+        # The allowance does not come from the replicates, so it adds degrees of freedom.
+        own_share = variance / np.where(widened > 0, widened, np.inf)
+        degrees = degrees / np.clip(own_share, 1e-3, 1) ** 2
 
     limits: tuple[Any, Any] = -np.inf, np.inf
     if fitted.task.kind in _PROBABILITY_KINDS:
@@ -106,6 +118,7 @@ def weighted_sums(fitted: Fitted, queries: Any, weights: Any, job: Job, run: Run
     return Sums(
         estimate=np.clip(estimate * largest, *limits),
         standard_error=np.sqrt(variance) * scale,
+        spread=np.sqrt(widened) * scale,
         degrees=degrees,
         bias=totals["bias"] * scale if "bias" in totals else None,
         replicates=totals["pairs"].mean(axis=1) * scale,
@@ -140,6 +153,8 @@ def _sum_chunk(fitted: Fitted, queries: Any, weights: Any, job: Job, run: Run) -
     parts = Parts(queries, deployed, variance, moments.mean)
     if (bias := fitted.method.margins(parts, np.array([0.95]), "mean", run).bias) is not None:
         terms["bias"] = weights @ bias
+    if (allowance := fitted.method.allowance_for_sums()) is not None:
+        terms["strata"] = allowance.totals(to_host(queries), weights)
     return terms
 
 
