@@ -2,27 +2,102 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
-from gpu_pasr._arrays import Floats
+import numpy as np
+
+from gpu_pasr._arrays import Floats, to_host
 from gpu_pasr._checks import check_choice
 from gpu_pasr._design import ForestDesign
-from gpu_pasr.backends.base import Backend, Forest, Problem
+from gpu_pasr._gpu.detect import find_obstacle, require_gpu
+from gpu_pasr.backends.base import Backend, Forest, Problem, UnsupportedForestError
+from gpu_pasr.backends.cuml import CumlBackend
 from gpu_pasr.backends.native import NativeBackend
 from gpu_pasr.backends.sklearn import SklearnBackend
 from gpu_pasr.backends.sklearn_forests import backend_for_sklearn_forest
+from gpu_pasr.backends.sklearn_kinds import check_is_bagged, has_own_backend
+from gpu_pasr.backends.xgboost import XGBoostBackend
+
+#: From this many training rows, "auto" looks for a GPU. The figure is a guess, not a timing.
+LARGE_JOB_ROWS = 50_000
+
+_LIBRARIES = {"cuml": "cuML", "xgboost": "XGBoost", "sklearn": "scikit-learn"}
+_BACKENDS: dict[str, type[Backend]] = {
+    backend.name: backend
+    for backend in (NativeBackend, SklearnBackend, CumlBackend, XGBoostBackend)
+}
 
 
-def choose_backend(problem: Problem, name: Any) -> tuple[Backend, str]:
+def choose_backend(problem: Problem, name: Any, keep_forests: bool = False) -> tuple[Backend, str]:
     """The backend called `name`, or the best for the problem if that is "auto", and the reason."""
-    check_choice("backend", name, ("auto", "native", "sklearn"))
-    if not isinstance(problem.forest, ForestDesign):
-        return backend_for_sklearn_forest(problem, name)
-    if name == "sklearn":
-        return SklearnBackend(problem), "asked for"
-    return NativeBackend(problem), "asked for" if name == "native" else "the fastest on a CPU"
+    check_choice("backend", name, ("auto", *_BACKENDS))
+    if isinstance(problem.forest, ForestDesign):
+        if name == "auto":
+            return _choose_for_design(problem, keep_forests)
+        return _build(name, problem), "asked for"
+    library = _library_of(problem.forest)
+    if name not in ("auto", library) and (library, name) != ("sklearn", "native"):
+        raise UnsupportedForestError(
+            f"The {name} backend cannot grow {_LIBRARIES[library]}'s forests: the libraries' trees "
+            f"differ, and so do their floors. Use backend={library!r}, or pass a ForestDesign."
+        )
+    if library == "sklearn":
+        return backend_for_sklearn_forest(_on_host(problem), name)
+    return _build(library, problem), f"the forest is {_LIBRARIES[library]}'s"
 
 
 def adopt_forest(fitted: Any, problem: Problem, y: Floats) -> Forest:
     """Wrap a forest that the user fitted on `problem` and `y`, whatever its library."""
-    return SklearnBackend.adopt(fitted, problem, y)
+    library = _library_of(fitted)
+    problem = _on_host(problem) if library == "sklearn" else problem
+    return _BACKENDS[library].adopt(fitted, problem, y)
+
+
+def _choose_for_design(problem: Problem, keep_forests: bool) -> tuple[Backend, str]:
+    # The cheap tests come first, so that a small job never imports CuPy.
+    if len(problem.X) < LARGE_JOB_ROWS:
+        reason = f"the fastest on a CPU; a GPU is considered from {LARGE_JOB_ROWS:,} rows"
+    elif keep_forests:
+        reason = "no other backend can keep its forests"
+    else:
+        try:
+            backend = CumlBackend(problem)
+        except UnsupportedForestError as refusal:
+            reason = str(refusal).partition(". ")[0]
+        else:
+            if (obstacle := find_obstacle()) is None:
+                require_gpu()
+                return backend, "the job is large, a GPU works, and cuML can grow the design"
+            reason = f"no GPU works. {obstacle}"
+    return _build("native", problem), reason
+
+
+def _build(name: str, problem: Problem) -> Backend:
+    backend = _BACKENDS[name](problem if name in ("cuml", "xgboost") else _on_host(problem))
+    if isinstance(backend, CumlBackend):
+        require_gpu()
+    elif isinstance(backend, XGBoostBackend):
+        backend.check_device()
+    return backend
+
+
+def _on_host(problem: Problem) -> Problem:
+    if isinstance(problem.X, np.ndarray):
+        return problem
+    return dataclasses.replace(problem, X=to_host(problem.X))
+
+
+def _library_of(forest: Any) -> str:
+    """Found from the names of the forest's classes, so that no library has to be imported."""
+    modules = [f"{kind.__module__}." for kind in type(forest).__mro__]
+    for prefix, library in (("xgboost.", "xgboost"), ("cuml.ensemble.randomforest", "cuml")):
+        if any(module.startswith(prefix) for module in modules):
+            return library
+    if has_own_backend(forest):
+        raise UnsupportedForestError(
+            "Of cuML's models, only cuml.ensemble.RandomForestRegressor and RandomForestClassifier "
+            f"are supported; got {type(forest).__module__}.{type(forest).__name__}."
+        )
+    check_is_bagged(forest)
+    return "sklearn"

@@ -1,0 +1,1 @@
+"""Work on a CUDA device. CuPy and cuML are imported only inside the functions that use them."""

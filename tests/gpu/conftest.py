@@ -1,0 +1,1 @@
+from tests.gpu.fixtures import any_gpu, pretend_gpu, real_gpu  # noqa: F401
