@@ -1,0 +1,185 @@
+"""The `fit` and `predict` commands."""
+
+import dataclasses
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+from sklearn.base import is_classifier
+
+import gpu_pasr
+from gpu_pasr._columns import NUMBER, quoted_list
+from gpu_pasr._files import check_writable
+from gpu_pasr._tables import TableEncoder
+from gpu_pasr.cli.reading import CLASSIFICATION, Training, read_query, read_training
+from gpu_pasr.cli.table import ReadOptions
+from gpu_pasr.cli.writing import check_table_format, refuse_overwrite, write_table
+
+
+def run_fit(args: Namespace) -> None:
+    """Fit a model to the training table and save it."""
+    started = time.monotonic()
+    if args.backend == "sklearn":
+        raise ValueError(
+            "scikit-learn's forests cannot be saved safely. Use --backend native, which grows the "
+            "same kind of tree, or run predict on the training table."
+        )
+    _check_paths(args.save, args.checkpoint, [args.train])
+    training, _ = _read_training(args)
+    with _run_options(args) as options:
+        model = _new_model(args, training).set_params(**options).fit(training.X, training.y)
+    _describe_model(args, model)
+    # Whoever loads the model has their own cluster, checkpoint and cores.
+    defaults = type(model)().get_params()
+    model.set_params(**{name: defaults[name] for name in options}).save(args.save)
+    _say(
+        args,
+        f"Saved {args.save} in {time.monotonic() - started:.1f} s. It holds the training data.",
+    )
+
+
+def run_predict(args: Namespace) -> None:
+    """Write predictions with intervals for the query table."""
+    model: Any
+    started = time.monotonic()
+    output = None if args.output == "-" else args.output
+    if output is not None:
+        check_table_format(output)
+    _check_paths(output, args.checkpoint, [args.train, args.model, args.query])
+    if args.model is None:
+        training, encoder = _read_training(args)
+        model = _new_model(args, training)
+    else:
+        training, model = None, gpu_pasr.load(args.model)
+        encoder = model._encoder
+        if not isinstance(model, gpu_pasr.PASRRegressor | gpu_pasr.PASRClassifier):
+            raise ValueError(
+                f"{args.model} holds a {type(model).__name__}, but the command line runs only "
+                "regressors and classifiers. Open it in Python with gpu_pasr.load."
+            )
+    if is_classifier(model) and args.interval:
+        raise ValueError("--interval is for regression; classes get intervals for probabilities.")
+    X, ids = read_query(args.query, encoder, _read_options(args), args.id)
+    encoder.transform(X)  # a fault in the query should show before a long fit, not after it
+
+    interval = {} if is_classifier(model) else {"target": args.interval or "outcome"}
+    with _run_options(args) as options:
+        model.set_params(**options)
+        if training is not None:
+            model.fit(training.X, training.y)
+        _describe_model(args, model)
+        uncertainty = model.predict_uncertainty(X, args.level, **interval)
+    write_table(_results(model, uncertainty, ids), output)
+
+    subject = {"outcome": "a new outcome", "mean": "the conditional mean"}.get(
+        interval.get("target", ""), "each class probability"
+    )
+    _say(
+        args,
+        f"Intervals: {100 * args.level:g}% for {subject}, "
+        f"median width {pd.Series((uncertainty.upper - uncertainty.lower).ravel()).median():.4g}",
+        f"Wrote {len(X):,} rows to {output or 'standard output'} "
+        f"in {time.monotonic() - started:.1f} s.",
+    )
+
+
+def _check_paths(result: str | None, checkpoint: str | None, inputs: list[str | None]) -> None:
+    if result is not None:
+        refuse_overwrite(result, [*inputs, checkpoint])
+        check_writable(result)
+    if checkpoint is not None:
+        refuse_overwrite(checkpoint, inputs)
+
+
+def _read_options(args: Namespace) -> ReadOptions:
+    return ReadOptions(**{f.name: getattr(args, f.name) for f in dataclasses.fields(ReadOptions)})
+
+
+def _read_training(args: Namespace) -> tuple[Training, TableEncoder]:
+    training = read_training(
+        args.train,
+        args.target,
+        _read_options(args),
+        task=args.task,
+        ids=args.id,
+        drop=args.drop,
+        categorical=args.categorical,
+    )
+    X, y = training.X, training.y
+    encoder = TableEncoder.fit(X)
+    kinds = pd.Series([column.kind for column in encoder.columns], index=X.columns)
+    features = [
+        f"{len(names)} {kind}" + ("" if kind == NUMBER else f" ({quoted_list(names)})")
+        for kind, names in kinds.groupby(kinds).groups.items()
+    ]
+    _say(
+        args,
+        f"Task: {training.task} of {y.name!r} ({training.reason})",
+        f"Training: {len(X):,} rows, {X.isna().to_numpy().sum():,} missing cells; "
+        f"features: {', '.join(features)}",
+    )
+    return training, encoder
+
+
+def _new_model(args: Namespace, training: Training) -> Any:
+    given = {"method": args.method, "n_replicates": args.replicates, "backend": args.backend}
+    is_classes = training.task == CLASSIFICATION
+    return (gpu_pasr.PASRClassifier if is_classes else gpu_pasr.PASRRegressor)(
+        gpu_pasr.ForestDesign(n_estimators=args.trees) if args.trees else None,
+        # A fixed default, so that the same command repeats its answer and resumes its checkpoint.
+        random_state=args.seed or 0,
+        **{name: value for name, value in given.items() if value is not None},
+    )
+
+
+@contextmanager
+def _run_options(args: Namespace) -> Iterator[dict[str, Any]]:
+    """Yield the estimator's parameters that change how a job runs but not its answer."""
+    unasked = False if args.quiet else "auto"
+    options = {
+        "n_jobs": args.jobs,
+        "memory_limit": args.memory_limit,
+        "progress": unasked if args.progress is None else args.progress,
+        "checkpoint": args.checkpoint,
+    }
+    if args.dask_scheduler is None:
+        yield options
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError("--dask-scheduler needs Dask: pip install 'dask[distributed]'") from None
+    with Client(args.dask_scheduler, set_as_default=False) as client:
+        yield options | {"client": client}
+
+
+def _describe_model(args: Namespace, model: Any) -> None:
+    if is_classifier(model):
+        _say(args, f"Classes: {quoted_list(model.classes_.tolist())}")
+    _say(
+        args,
+        f"Backend: {model.backend_} ({model.backend_reason_})",
+        f"Method: {model.method}, {model.n_replicates_} replicates, "
+        f"{model.trees_per_forest_} trees in each replicate forest",
+    )
+
+
+def _results(model: Any, uncertainty: Any, ids: pd.DataFrame) -> pd.DataFrame:
+    results = uncertainty.to_frame()
+    if is_classifier(model):
+        results.insert(0, "predicted_class", model.classes_[uncertainty.prediction.argmax(axis=1)])
+    for position, name in enumerate(ids):
+        free_name = name
+        while free_name in results:
+            free_name = f"query_{free_name}"
+        results.insert(position, free_name, ids[name].array)
+    return results
+
+
+def _say(args: Namespace, *lines: str) -> None:
+    if not args.quiet:
+        print(*lines, sep="\n", file=sys.stderr)
