@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from gpu_pasr import _kernels
@@ -35,7 +34,7 @@ FEWEST_ROWS = 10
 _LONG_JOB_SECONDS = 600
 
 
-class PASREstimator(JointInferenceMixin, SavingMixin, BaseEstimator):
+class PASREstimator(JointInferenceMixin, SavingMixin):
     """A subclass reads its outcome, calls `_fit`, and provides `_fit_method`."""
 
     forest: Any

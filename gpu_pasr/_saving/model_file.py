@@ -1,0 +1,52 @@
+"""Writing and reading a model file. docs/saving.md describes the format."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from gpu_pasr._archive import read_archive, write_archive
+from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._saving.graph import Writer, read_objects
+
+KIND = "gpu_pasr model"
+VERSION = 1
+#: MIGRATIONS[v] rewrites the objects and arrays of version v, in place, as those of version v + 1.
+MIGRATIONS: dict[int, Callable[[list[Any], list[Any]], None]] = {}
+_REMEDY = "Open a complete copy of a file that was written by save()."
+
+
+def write_model(model: PASREstimator, path: str | os.PathLike[str]) -> None:
+    writer = Writer()
+    writer.encode(model)
+    write_archive(path, KIND, VERSION, {"objects": writer.objects}, writer.arrays, compress=True)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a model that was written by an estimator's `save`. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    estimator
+        Fitted, and giving the same answers as the one that was saved.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no model, or is from a newer release.
+    """
+    document, arrays = read_archive(path, KIND, VERSION, _REMEDY)
+    try:
+        for version in range(document["version"], VERSION):
+            MIGRATIONS[version](document["objects"], arrays)
+        model = read_objects(document["objects"], arrays)[-1]
+        if not isinstance(model, PASREstimator):
+            raise TypeError("it holds no estimator")
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise ValueError(f"{os.fspath(path)} is damaged ({error!r}). {_REMEDY}") from error
+    return model

@@ -1,0 +1,68 @@
+"""One small model of each kind. Run as a module, this writes the current version's fixtures.
+
+Fixtures of a released version are never written again.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.ensemble import ExtraTreesClassifier
+
+import gpu_pasr
+from gpu_pasr import ForestDesign
+from gpu_pasr._saving.model_file import VERSION
+
+BUDGET = {"n_replicates": 8, "trees_per_forest": 4, "random_state": 0, "n_jobs": 1}
+NAMES = ["regressor", "paper", "binary", "classes", "quantile", "survival", "causal", "xgboost"]
+
+
+def table(n=60):
+    """Built from arithmetic alone, so that it cannot change with a random generator."""
+    row = np.arange(n)
+    return pd.DataFrame(
+        {
+            "dose": np.where(row % 11 == 3, np.nan, row * 37 % 61 / 7),
+            "site": np.array(["north", "süd", "=east"])[row % 3],
+            "seen": pd.Timestamp("2024-01-01") + pd.to_timedelta(row * 53 % 97, unit="D"),
+        }
+    )
+
+
+def make(name):
+    X = table()
+    row = np.arange(len(X))
+    y = X.dose.fillna(2).to_numpy() + row % 3 + row**3 % 17 / 3
+    design = ForestDesign(30, max_features=2, min_samples_leaf=2)
+    if name == "regressor":
+        return gpu_pasr.PASRRegressor(design, **BUDGET).fit(X, y, 1 + row % 2)
+    if name == "paper":
+        return gpu_pasr.PASRRegressor(design, method="paper", **BUDGET).fit(X, y)
+    if name == "binary":
+        forest = ExtraTreesClassifier(30, class_weight="balanced")
+        return gpu_pasr.PASRClassifier(forest, method="paper", **BUDGET).fit(X, y > 7)
+    if name == "classes":
+        return gpu_pasr.PASRClassifier(design, **BUDGET).fit(
+            X, np.array(["low", "süd", "=high"])[np.digitize(y, [6, 9])]
+        )
+    if name == "quantile":
+        return gpu_pasr.PASRQuantileRegressor(design, quantiles=[0.25, 0.75], **BUDGET).fit(X, y)
+    if name == "survival":
+        return gpu_pasr.PASRSurvival(design, times=[4, 7], **BUDGET).fit(X, y, row % 4 > 0)
+    if name == "causal":
+        return gpu_pasr.PASRCausal(ForestDesign(30, honest=True), **BUDGET).fit(X, y, row % 2)
+    design.set_params(n_estimators=10, bootstrap=False, max_samples=0.6)
+    return gpu_pasr.PASRRegressor(design, backend="xgboost", **BUDGET).fit(X, y)
+
+
+def answers(model):
+    return model.predict_uncertainty(table(70)[-12:], 0.8).to_frame()
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).with_name(f"version_{VERSION}")
+    folder.mkdir(exist_ok=True)
+    for name in NAMES:
+        model = make(name)
+        model.save(folder / f"{name}.pasr")
+        answers(model).to_csv(folder / f"{name}.csv", index=False)
