@@ -51,9 +51,12 @@ class PairMoments:
     @classmethod
     def side_by_side(cls, parts: list[PairMoments]) -> PairMoments:
         """Join moments at different rows, each from the same number of replicates."""
-        names = [field.name for field in fields(cls)[1:]]
-        arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
-        return cls(parts[0].count, *arrays)
+        return cls(parts[0].count, *np.concatenate([part.arrays for part in parts], axis=1))
+
+    @property
+    def arrays(self) -> list[Floats]:
+        """Every field but `count`, in order."""
+        return [getattr(self, field.name) for field in fields(self)[1:]]
 
     def merge(self, other: PairMoments) -> PairMoments:
         """The moments of both sets of replicates."""

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from gpu_pasr._arrays import Floats
+from gpu_pasr._arrays import Floats, to_host
+from gpu_pasr._checks import is_integer
 from gpu_pasr._moments import PairMoments
+from gpu_pasr._replicates.checkpoint import Checkpoint, check_path
 from gpu_pasr._run import Run
 from gpu_pasr.backends.base import BLOCK, Backend, PairPlan
 
@@ -32,36 +35,93 @@ class Job:
     @staticmethod
     def check_options(checkpoint: Any, client: Any, random_state: Any) -> None:
         """Raise now, in `fit`, if these options would make a later call fail."""
+        if client is not None:
+            _check_client(client)
+        if checkpoint is not None:
+            check_path(checkpoint)
+            if not is_integer(random_state):
+                raise ValueError(
+                    "checkpoint needs an integer random_state, so that fitting again after an "
+                    "interruption gives the same model."
+                )
 
-    def query_chunks(self, n_queries: int, run: Run) -> list[slice]:
+    def query_chunks(self, n_queries: int, run: Run, first: int = 0) -> list[slice]:
         """Each chunk grows every tree again, so chunks are large, and larger for large trees."""
         n_rows, n_features = self.backend.problem.X.shape
         per_query = _BYTES_PER_CELL * self.backend.problem.task.width + 24 * n_features
+        per_query += self.backend.extra_bytes_per_query(self.plan)
         step = max(1, min(max(_QUERIES_PER_CHUNK, n_rows // 4), run.memory // (2 * per_query)))
-        return [slice(start, start + step) for start in range(0, n_queries, step)]
-
-    def spans(self, n_queries: int, run: Run) -> list[range]:
-        """The replicates, in the portions that the backend takes at once."""
-        total = self.plan.n_replicates
-        step = self.backend.replicates_per_call(self.plan, n_queries, run)
-        return [range(start, min(start + step, total)) for start in range(0, total, step)]
+        return [slice(at, min(at + step, n_queries)) for at in range(first, n_queries, step)]
 
     def pairs(self, queries: Any, run: Run) -> Iterator[Floats]:
-        """Yield the paired predictions at one chunk of queries: (len(span), 2, m, width)."""
-        with run.phase("Replicates", 2 * self.plan.n_replicates * self.plan.n_trees) as run:
-            for span in self.spans(len(queries), run):
-                yield self.backend.predict_pairs(self.plan, span, queries, run).mean
+        """Yield the paired predictions at one chunk of queries: (some replicates, 2, m, width)."""
+        n_trees = self._count_trees(self.plan.n_replicates)
+        with run.phase("Replicates", n_trees) as run, self._cluster() as cluster:
+            for predictions in self._results("predict_pairs", queries, 0, cluster, run):
+                yield predictions.mean
 
     def moments(self, queries: Any, run: Run) -> Iterator[tuple[slice, PairMoments]]:
         """Yield each chunk of `queries` with its moments over all replicates."""
-        chunks = self.query_chunks(len(queries), run)
-        n_trees = 2 * self.plan.n_replicates * self.plan.n_trees
-        with run.phase("Replicates", len(chunks) * n_trees) as run:
-            for chunk in chunks:
-                rows = queries[chunk]
-                blocks = (
-                    block
-                    for span in self.spans(len(rows), run)
-                    for block in self.backend.reduce_pairs(self.plan, span, rows, run)
-                )
-                yield chunk, functools.reduce(PairMoments.merge, blocks)
+        total, saved = self.plan.n_replicates, None
+        if self.checkpoint is not None:
+            model = self.backend.name, self.backend.on_host, self.plan
+            saved = Checkpoint(self.checkpoint, model, to_host(queries))
+
+        # A resumed job keeps the chunks that it had begun, whatever the memory is now.
+        work: list[tuple[slice, PairMoments | None]] = []
+        end = 0
+        for begun in saved.chunks if saved else ():
+            work.append((slice(end, end := end + len(begun.mean_a)), begun))
+        work += [(chunk, None) for chunk in self.query_chunks(len(queries), run, end)]
+        n_left = sum(total - (begun.count if begun else 0) for _, begun in work)
+
+        with run.phase("Replicates", self._count_trees(n_left)) as run, self._cluster() as cluster:
+            for index, (chunk, moments) in enumerate(work):
+                first = moments.count if moments else 0
+                for blocks in self._results("reduce_pairs", queries[chunk], first, cluster, run):
+                    moments = functools.reduce(PairMoments.merge, filter(None, [moments, *blocks]))
+                    if saved:
+                        is_last = index == len(work) - 1 and moments.count == total
+                        saved.record(index, moments, is_last)
+                assert moments is not None
+                yield chunk, moments
+
+    def _results(
+        self, step: str, queries: Any, first: int, cluster: Any, run: Run
+    ) -> Iterator[Any]:
+        """The backend's method `step` on successive spans of the replicates from `first` on."""
+        total = self.plan.n_replicates
+        size = self.backend.replicates_per_call(self.plan, len(queries), run)
+        if cluster is not None:
+            size = min(size, cluster.portion(total))
+        spans = [range(at, min(at + size, total)) for at in range(first, total, size)]
+        if cluster is None:
+            for span in spans:
+                yield getattr(self.backend, step)(self.plan, span, queries, run)
+        elif spans:
+            results = cluster.results(step, to_host(queries), spans)
+            for span, result in zip(spans, results, strict=True):
+                run.advance(self._count_trees(len(span)))
+                yield result
+
+    @contextlib.contextmanager
+    def _cluster(self) -> Iterator[Any]:
+        """Yield the cluster, once X has been sent to it, or None if there is no client."""
+        if self.client is None:
+            yield None
+            return
+        _check_client(self.client)
+        from gpu_pasr._replicates.cluster import Cluster, on_every_worker
+
+        with on_every_worker(self.client, (self.backend, self.plan)) as name:
+            yield Cluster(self.client, name)
+
+    def _count_trees(self, n_replicates: int) -> int:
+        return 2 * n_replicates * self.plan.n_trees
+
+
+def _check_client(client: Any) -> None:
+    if not all(hasattr(client, method) for method in ("submit", "register_plugin", "nthreads")):
+        raise TypeError(f"client must be a dask.distributed.Client or None; got {client!r}.")
+    if client.status != "running":
+        raise ValueError(f"The Dask client is {client.status}. Pass a running one, or client=None.")

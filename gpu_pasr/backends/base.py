@@ -194,6 +194,10 @@ class Backend(ABC):
         room = min(run.memory // 4, run.n_threads * 2**22)
         return max(1, room // (BLOCK * per_replicate)) * BLOCK
 
+    def extra_bytes_per_query(self, plan: PairPlan) -> int:
+        """Memory that each query takes while it is answered, beyond one block's reduction."""
+        return 0
+
     def keep_pairs(self, plan: PairPlan, run: Run) -> None:
         """Store the plan's forests, so that later calls need not grow them."""
         self.check_can_keep_pairs()
@@ -238,6 +242,11 @@ class Backend(ABC):
     @property
     def host_X(self) -> Floats:
         return to_host(self.problem.X)
+
+    @property
+    def on_host(self) -> Problem:
+        """The problem, with X as a NumPy array."""
+        return dataclasses.replace(self.problem, X=self.host_X)
 
     def as_queries(self, queries: Any) -> Any:
         """Host or device `queries`, of shape (m, p), placed where this backend works on them."""

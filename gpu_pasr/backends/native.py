@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -33,6 +34,7 @@ class Cache:
 
     def __init__(self) -> None:
         self.value: Any = None
+        self.lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Cache, ()
@@ -93,9 +95,10 @@ class NativeBackend(Backend):
         return (8 + 12) * n_rows * n_features + n_threads * (scratch + 2**21)
 
     def matrix(self, run: Run) -> _kernels.RankedMatrix:
-        if self._matrix.value is None:
-            X = self._rounded(self.problem.X)
-            self._matrix.value = _kernels.RankedMatrix(X, _kernels.Run(run.n_threads))
+        with self._matrix.lock:
+            if self._matrix.value is None:
+                X = self._rounded(self.problem.X)
+                self._matrix.value = _kernels.RankedMatrix(X, _kernels.Run(run.n_threads))
         return self._matrix.value
 
     def columns(self, queries: Floats) -> Floats:
@@ -208,6 +211,12 @@ class NativeBackend(Backend):
 
     def _keeps(self, plan: PairPlan) -> bool:
         return self._kept.value is not None and self._kept.value[0] is plan
+
+    def extra_bytes_per_query(self, plan: PairPlan) -> int:
+        # Kept forests all answer at once, and quantiles need all of a forest's leaves at once.
+        n_forests = 2 * plan.n_replicates if self._keeps(plan) else 0
+        n_pooled = max(self.n_estimators, plan.n_trees) * (self.problem.task.kind == "quantiles")
+        return 56 * n_forests * self.problem.task.width + 4 * n_pooled
 
     def replicates_per_call(self, plan: PairPlan, n_queries: int, run: Run) -> int:
         if self._keeps(plan):

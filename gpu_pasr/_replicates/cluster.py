@@ -1,0 +1,80 @@
+"""Spreading ranges of replicates over a Dask cluster. Imported only when there is a client."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import math
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import WorkerPlugin, get_worker
+
+from gpu_pasr._run import Run
+from gpu_pasr.backends.base import BLOCK
+
+_TASKS_PER_THREAD = 4
+
+
+class _Parcel(WorkerPlugin):
+    """Data that every worker gets once, even one that joins later.
+
+    Scattered data would be lost with its workers, and Dask drops copies of it between tasks.
+    """
+
+    def __init__(self, contents: Any) -> None:
+        self.contents = contents
+
+
+@contextlib.contextmanager
+def on_every_worker(client: Any, contents: Any) -> Iterator[str]:
+    """Yield the name under which the workers hold `contents`."""
+    name = f"gpu_pasr-{uuid.uuid4().hex}"
+    try:
+        client.register_plugin(_Parcel(contents), name=name)
+        yield name
+    finally:
+        # A worker may be dying, or the client closed. Neither should hide the job's own outcome.
+        with contextlib.suppress(Exception):
+            client.unregister_worker_plugin(name)
+
+
+def _work(step: str, model_name: str, queries_name: str, span: range) -> Any:
+    # Dask runs a task on each of a worker's threads. They share the backend, and so its ranks.
+    parcels: Any = get_worker().plugins
+    backend, plan = parcels[model_name].contents
+    queries = backend.as_queries(parcels[queries_name].contents)
+    return getattr(backend, step)(plan, span, queries, Run.from_options(1, progress=False))
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """A client whose workers hold a backend and its plan under `model_name`."""
+
+    client: Any
+    model_name: str
+
+    @property
+    def n_threads(self) -> int:
+        return max(1, sum(self.client.nthreads().values()))
+
+    def portion(self, n_replicates: int) -> int:
+        """Replicates for each task, in whole blocks, such that every thread gets several tasks."""
+        return BLOCK * math.ceil(n_replicates / (BLOCK * _TASKS_PER_THREAD * self.n_threads))
+
+    def results(self, step: str, queries: Any, spans: list[range]) -> Iterator[Any]:
+        """Yield the result of the backend's method `step` on each span, in order."""
+        running: collections.deque[Any] = collections.deque()
+        with on_every_worker(self.client, queries) as queries_name:
+            try:
+                for span in spans:
+                    arguments = step, self.model_name, queries_name, span
+                    running.append(self.client.submit(_work, *arguments, pure=False))
+                    while len(running) > 2 * self.n_threads:
+                        yield running.popleft().result()
+                while running:
+                    yield running.popleft().result()
+            finally:
+                self.client.cancel(list(running))
