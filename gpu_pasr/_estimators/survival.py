@@ -26,6 +26,7 @@ _DEFAULT_LEAF = 10
 _DEFAULT_TIMES = 20
 _FEWEST_AT_RISK = 10
 _FEWEST_EVENTS = 10
+_LONGEST = 1e30  # the engine's limit
 
 
 @document_shared_options
@@ -195,6 +196,8 @@ def _read_outcome(y: Any, event: Any, n_rows: int) -> tuple[Floats, Floats]:
             f"time is negative at row {time.argmin()} ({time.min():g}). Give each row's time since "
             "the start of its follow-up."
         )
+    if time.max() > _LONGEST:
+        raise ValueError(f"time reaches {time.max():g}, above {_LONGEST:g}. Use larger units.")
     if not event.any():
         raise ValueError(
             "Every row is censored, so there is no event to learn from. Check that event is True "

@@ -30,8 +30,6 @@ _ERROR_CORRELATION = 0.15
 @dataclass(frozen=True, eq=False)
 class CausalMethod(Method):
     needs_pilot: ClassVar[bool] = True
-    # A forest is a ratio of two averages over trees, which a few trees would bias.
-    fewest_trees: ClassVar[int] = 16
 
     law: CausalLaw
     surface: Surface
@@ -56,6 +54,11 @@ class CausalMethod(Method):
         law = CausalLaw(centring.propensity, effect[:, 0], *arms)
         confounding = (_ERROR_CORRELATION * centring.largest_bias) ** 2
         return cls(law, surface, error, SumAllowance.fit(X, error.noise / len(X), confounding))
+
+    @property
+    def fewest_trees(self) -> int:
+        """A forest is a ratio of two averages over trees, which a few trees would bias."""
+        return 16
 
     def after_pilot(self, pilot: Pilot) -> CausalMethod:
         error = self.surface_error.with_pooled_bias(pilot, self.law.effect[:, None])

@@ -10,19 +10,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from gpu_pasr._arrays import Floats
 from gpu_pasr._keys import derive, shuffled
 from gpu_pasr._methods.boosting import fit_boosted_trees
-from gpu_pasr._methods.surface import Surface
+from gpu_pasr._methods.surface import Surface, blend_models
 from gpu_pasr._run import Run
 
 _FOLDS = 5
-_MOST_ROWS = 50_000
-_LARGEST_TOTAL_WEIGHT = 1.2
+_FEWEST_ROWS, _MOST_ROWS = 10, 50_000
 # Fitted numbers are rounded, so that a linear-algebra library's last digits change no replicate.
 _DIGITS = 4
 
@@ -87,12 +85,8 @@ def fit_stack(
     X: Floats, target: Floats, forest: Floats, is_probability: bool, key: int, run: Run
 ) -> tuple[Surface, Floats]:
     """Return the surface of `target` and its held-out values, given a forest's. All are (n, 1)."""
-    fitted: list[tuple[Any, Floats]] = [
-        *fit_boosted_trees(X, target, is_probability, derive(key, 0), run),
-        _fit_linear(X, target[:, 0], is_probability, derive(key, 1)),
-    ]
-    candidates, average = [held_out for _, held_out in fitted] + [forest], target.mean(axis=0)
-    weights = nnls(np.hstack(candidates) - average, (target - average)[:, 0])[0].round(_DIGITS)
-    weights /= max(1, weights.sum() / _LARGEST_TOTAL_WEIGHT)
-    surface = Surface(tuple(model for model, _ in fitted), weights, average, is_probability)
-    return surface, surface.blend(candidates)
+    fitted: list[tuple[Any, Floats]] = []
+    if len(X) >= _FEWEST_ROWS:
+        fitted += fit_boosted_trees(X, target, is_probability, derive(key, 0), run)
+        fitted.append(_fit_linear(X, target[:, 0], is_probability, derive(key, 1)))
+    return blend_models(fitted, forest, target, is_probability)

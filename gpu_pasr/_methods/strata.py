@@ -1,7 +1,7 @@
 """How precisely any method could know a weighted sum of the truth.
 
 A forest flattens a weak signal, the law's surface misses it too, and a difference between subgroups
-then has a small variance about the wrong value. So a sum's interval is kept as wide as that of the
+then has a small variance about the wrong value. So a sum's interval allows for the variance of a
 plain estimate: an unpenalised additive model in the deciles of the two features that the weights
 vary with most.
 """
@@ -67,8 +67,10 @@ class SumAllowance:
         """The variance for the sums' intervals, from the forest's own. Both are (k, width)."""
         overall = totals[:, 0].sum(axis=1, keepdims=True) ** 2
         by_feature = np.maximum(np.sum(totals**2 / self.shares, axis=2) - overall, 0)
-        leverage = overall + np.sort(by_feature)[:, -_N_FEATURES:].sum(axis=1, keepdims=True)
-        return np.maximum(variance, leverage * self.mean_variance) + overall * self.common
+        uneven = np.sort(by_feature)[:, -_N_FEATURES:].sum(axis=1, keepdims=True)
+        # A forest keeps the overall level, so the surface's error there does not add to its own.
+        level = np.maximum(variance, overall * self.mean_variance) + overall * self.common
+        return level + uneven * self.mean_variance
 
 
 def _strata(values: Floats, cuts: Floats) -> np.ndarray:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 from gpu_pasr._uncertainty import Uncertainty
+from gpu_pasr.plot._common import BLUE, INK, ORANGE, SKY, VERMILION, finish, get_axes
 
-_MOST_ROWS = 10  # the colours repeat after this
+_COLOURS = (BLUE, ORANGE, INK, VERMILION, SKY)
+_MARKERS = "os"
+_MOST_ROWS = len(_COLOURS) * len(_MARKERS)
 _MOST_TIMES_AS_POINTS = 4
 
 
@@ -71,24 +73,25 @@ class SurvivalDisplay:
         -------
         self
         """
-        result = self.uncertainty
-        if ax is None:
-            _, ax = plt.subplots(layout="constrained")
+        result, ax = self.uncertainty, get_axes(ax)
         times, n_rows = np.asarray(result.labels), len(result.prediction)
+        names = [f"Row {row}" for row in range(n_rows)] if result.index is None else result.index
         as_points = len(times) <= _MOST_TIMES_AS_POINTS
         draw = ax.vlines if as_points else ax.fill_between
-        lines = []
-        for row in range(n_rows):
-            # Bars at one time stand side by side.
-            x = times + as_points * 0.015 * times[-1] * (row - (n_rows - 1) / 2)
-            lines += ax.plot(x, result.prediction[row], "o" if as_points else ".-")
-            style = {"color": lines[-1].get_color(), "linewidth": 5 if as_points else 0}
-            draw(x, result.lower[row], result.upper[row], alpha=0.25, **style)
-        names = [f"Row {row}" for row in range(n_rows)] if result.index is None else result.index
-        title = f"{100 * result.confidence_level:g}% pointwise"
-        for text in ax.legend(lines, list(map(str, names)), title=title).get_texts():
-            text.set_parse_math(False)
-        ax.set(xlabel="Time", ylabel="Survival probability", ylim=(-0.02, 1.02))
-        ax.set_xlim(left=min(0, lines[0].get_xdata()[0]))
+        # Bars at one time stand side by side.
+        offsets = as_points * 0.015 * times[-1] * (np.arange(n_rows) - (n_rows - 1) / 2)
+        for row, (name, offset) in enumerate(zip(names, offsets, strict=True)):
+            x, colour = times + offset, _COLOURS[row % len(_COLOURS)]
+            style = _MARKERS[row // len(_COLOURS)] + ("" if as_points else "-")
+            # A legend leaves out a label that starts with an underscore.
+            label = f" {name}" if str(name).startswith("_") else str(name)
+            size = 6 if as_points else 3
+            ax.plot(x, result.prediction[row], style, color=colour, markersize=size, label=label)
+            band = {"color": colour, "alpha": 0.25, "linewidth": 5 if as_points else 0}
+            draw(x, result.lower[row], result.upper[row], **band)
+        ax.set_ylim(-0.02, 1.02)
+        ax.set_xlim(left=min(0, times[0] + offsets[0]))
+        level = f"{100 * result.confidence_level:g}%"
+        finish(ax, "Time", f"Survival probability, with {level} pointwise bounds", "best")
         self.ax_, self.figure_ = ax, ax.figure
         return self
