@@ -97,7 +97,10 @@ class PartialDependenceDisplay:
             ax.set_xticks(order, list(map(str, result.grid)), parse_math=False, usetex=False)
             ax.set_xlim(-0.5, len(order) - 0.5)
         name = result.feature if isinstance(result.feature, str) else f"feature {result.feature}"
-        common.finish(ax, name, "partial dependence", "best")
+        is_crowded = as_points or len(labels) > 1
+        common.finish(ax, name, "partial dependence", "upper left" if is_crowded else "best")
+        if is_crowded:
+            ax.get_legend().set_bbox_to_anchor((1, 1))
         self.ax_, self.figure_ = ax, ax.figure
         return self
 
