@@ -6,13 +6,16 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import psutil
 
 from gpu_pasr._arrays import Floats, to_host
 from gpu_pasr._checks import check_choice
 from gpu_pasr._design import ForestDesign
 from gpu_pasr._gpu.detect import find_obstacle, require_gpu
+from gpu_pasr._run import describe_bytes
 from gpu_pasr.backends.base import Backend, Forest, Problem, UnsupportedForestError
 from gpu_pasr.backends.cuml import CumlBackend
+from gpu_pasr.backends.cuml_settings import peak_host_bytes
 from gpu_pasr.backends.native import NativeBackend
 from gpu_pasr.backends.sklearn import SklearnBackend
 from gpu_pasr.backends.sklearn_forests import backend_for_sklearn_forest
@@ -55,22 +58,27 @@ def adopt_forest(fitted: Any, problem: Problem, y: Floats) -> Forest:
 
 
 def _choose_for_design(problem: Problem, keep_forests: bool) -> tuple[Backend, str]:
+    if (reason := _why_not_cuml(problem, keep_forests)) is not None:
+        return _build("native", problem), reason
+    return _build("cuml", problem), "the job is large, a GPU works, and cuML can grow the design"
+
+
+def _why_not_cuml(problem: Problem, keep_forests: bool) -> str | None:
     # The cheap tests come first, so that a small job never imports CuPy.
     if len(problem.X) < LARGE_JOB_ROWS:
-        reason = f"the fastest on a CPU; a GPU is considered from {LARGE_JOB_ROWS:,} rows"
-    elif keep_forests:
-        reason = "no other backend can keep its forests"
-    else:
-        try:
-            backend = CumlBackend(problem)
-        except UnsupportedForestError as refusal:
-            reason = str(refusal).partition(". ")[0]
-        else:
-            if (obstacle := find_obstacle()) is None:
-                require_gpu()
-                return backend, "the job is large, a GPU works, and cuML can grow the design"
-            reason = f"no GPU works. {obstacle}"
-    return _build("native", problem), reason
+        return f"the fastest on a CPU; a GPU is considered from {LARGE_JOB_ROWS:,} rows"
+    if keep_forests:
+        return "no other backend can keep its forests"
+    try:
+        backend = CumlBackend(problem)
+    except UnsupportedForestError as refusal:
+        return str(refusal).partition(". ")[0]
+    # Total and not free memory, so that one machine always makes the same choice.
+    n_bytes = peak_host_bytes(backend.settings, problem, backend.n_estimators)
+    if n_bytes > psutil.virtual_memory().total / 2:
+        return f"cuML may need {describe_bytes(n_bytes)} of host memory for the forest"
+    obstacle = find_obstacle()
+    return obstacle and f"no GPU works. {obstacle}"
 
 
 def _build(name: str, problem: Problem) -> Backend:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,7 +15,8 @@ from gpu_pasr._gpu.detect import calling_rapids, require_gpu
 from gpu_pasr._gpu.kernels import DeviceLaw, pair_moments, to_device
 from gpu_pasr._gpu.memory import explaining_memory, free_bytes, in_batches
 from gpu_pasr._moments import PairMoments
-from gpu_pasr._run import Run
+from gpu_pasr._run import Run, describe_bytes
+from gpu_pasr._warnings import PASRWarning
 from gpu_pasr.backends.base import (
     BLOCK,
     Backend,
@@ -24,7 +26,12 @@ from gpu_pasr.backends.base import (
     UnsupportedForestError,
 )
 from gpu_pasr.backends.cuml_forest import CumlForest, forest_moments
-from gpu_pasr.backends.cuml_settings import SAMPLED_ROWS_PER_BIN, cuml_settings, nearest_design
+from gpu_pasr.backends.cuml_settings import (
+    SAMPLED_ROWS_PER_BIN,
+    cuml_settings,
+    nearest_design,
+    peak_host_bytes,
+)
 from gpu_pasr.backends.native import Cache
 
 _Result = TypeVar("_Result")
@@ -135,6 +142,14 @@ class CumlBackend(Backend):
 
     def fit(self, y: Floats, key: int, n_trees: int, run: Run) -> CumlForest:
         require_gpu()
+        if (n_bytes := peak_host_bytes(self.settings, self.problem, n_trees)) > run.memory:
+            warnings.warn(
+                f"cuML may need {describe_bytes(n_bytes)} of host memory for a forest of "
+                f"{n_trees:,} trees, but memory_limit leaves {describe_bytes(run.memory)}. Raise "
+                "min_samples_leaf, lower max_samples or n_estimators, or use backend='native'.",
+                PASRWarning,
+                stacklevel=4,
+            )
         with explaining_memory("one forest"):
             forest = CumlForest.of(*self._grow(to_device(y), key, n_trees), self.problem.task)
         run.advance(n_trees)

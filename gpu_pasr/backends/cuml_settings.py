@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
 
-from gpu_pasr._checks import check_count
+from gpu_pasr._checks import check_count, is_real
 from gpu_pasr._design import ForestDesign, count_design
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
 
@@ -15,6 +16,8 @@ _DESIGN_BINS, _MOST_BINS = 128, 1024
 _DESIGN_STREAMS, _DESIGN_NODES_PER_STEP = 4, 4096
 #: With more rows than this for each bin, bin edges come from a sample drawn with the forest's seed.
 SAMPLED_ROWS_PER_BIN = 4
+# A fit passes its trees through Treelite on the host, serialising and parsing them twice.
+_TREELITE_NODE_BYTES, _COPIES_DURING_FIT = 90, 4
 _NOT_PROCEDURE = ("random_state", "oob_score", "output_type", "verbose")
 _SQUARED_ERROR = ("mse", "2")
 
@@ -38,6 +41,19 @@ def cuml_settings(problem: Problem) -> dict[str, Any]:
     if (weights := problem.class_weight) is not None:
         settings["class_weight"] = weights if isinstance(weights, str) else dict(enumerate(weights))
     return settings
+
+
+def peak_host_bytes(settings: dict[str, Any], problem: Problem, n_trees: int) -> int:
+    """Roughly the most that fitting a forest takes. Pure nodes make class trees smaller."""
+    n_rows, max_depth = len(problem.X), settings["max_depth"]
+    n_draws, leaf = settings["max_samples"] * n_rows, settings["min_samples_leaf"]
+    n_distinct = -n_rows * math.expm1(-n_draws / n_rows) if settings["bootstrap"] else n_rows
+    n_leaves = min(n_distinct, n_draws / (leaf if isinstance(leaf, int) else leaf * n_rows))
+    n_leaves = min(n_leaves, 2 ** min(max_depth or 64, 64))
+    if settings.get("max_leaves", -1) > 0:
+        n_leaves = min(n_leaves, settings["max_leaves"])
+    per_leaf = 2 * _TREELITE_NODE_BYTES + 8 * problem.task.n_classes
+    return int(_COPIES_DURING_FIT * n_trees * n_leaves * per_leaf)
 
 
 def nearest_design(design: ForestDesign, n_rows: int) -> ForestDesign:
@@ -94,6 +110,8 @@ def _from_forest(problem: Problem) -> dict[str, Any]:
     check_count("n_estimators", settings["n_estimators"], 1)
     if check_count("n_bins", settings["n_bins"], 1) > _MOST_BINS:
         raise ValueError(f"cuML's n_bins must be at most {_MOST_BINS}; got {settings['n_bins']}.")
+    if not (is_real(leaf := settings["min_samples_leaf"]) and leaf > 0):
+        raise ValueError(f"min_samples_leaf must be a positive count or fraction; got {leaf!r}.")
     if not settings["bootstrap"]:
         settings["max_samples"] = 1.0  # cuML ignores it, and logs that on every fit
     if task.kind == "mean":

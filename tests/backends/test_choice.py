@@ -21,7 +21,7 @@ LARGE, SMALL = np.zeros((LARGE_JOB_ROWS, 1)), np.zeros((LARGE_JOB_ROWS - 1, 1))
 
 
 def choose(X, forest=None, name="auto", **options):
-    backend, reason = choose_backend(Problem(X, forest or ForestDesign()), name, **options)
+    backend, reason = choose_backend(Problem(X, forest or ForestDesign(10)), name, **options)
     return backend.name, reason
 
 
@@ -44,6 +44,13 @@ def test_auto_leaves_to_the_cpu_what_cuml_cannot_grow(problem, reason):
     backend, given = choose_backend(problem, "auto")
     assert backend.name == "native"
     assert given.endswith(reason)
+
+
+def test_auto_leaves_to_the_cpu_a_forest_that_would_not_fit_in_memory():
+    name, reason = choose(LARGE, ForestDesign(10**6))
+    assert name == "native"
+    assert "TB of host memory" in reason
+    assert choose(LARGE, ForestDesign(10**5, max_depth=2))[0] == "cuml"
 
 
 def test_auto_keeps_forests_on_the_cpu():

@@ -11,7 +11,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, covariance_floor
+from gpu_pasr import (
+    ForestDesign,
+    PASRClassifier,
+    PASRRegressor,
+    PASRWarning,
+    covariance_floor,
+    load,
+)
+from gpu_pasr._gpu.detect import find_obstacle
 from gpu_pasr._gpu.kernels import to_device
 from gpu_pasr._moments import PairMoments
 from gpu_pasr._run import Run
@@ -19,6 +27,7 @@ from gpu_pasr._task import Task, classes_task
 from gpu_pasr.backends import cuml_forest
 from gpu_pasr.backends.base import Backend, PairPlan, Problem, UnsupportedForestError
 from gpu_pasr.backends.cuml import CumlBackend
+from gpu_pasr.backends.cuml_settings import peak_host_bytes
 from gpu_pasr.laws.gaussian import GaussianLaw
 from tests.backends.suite import RUN, SMALL_BUDGET, BackendSuite
 from tests.gpu.fixtures import any_gpu, pretend_gpu, real_gpu  # noqa: F401
@@ -281,6 +290,17 @@ def test_per_tree_values_are_taken_in_chunks(paper, continuous, monkeypatch):
     assert_array_equal(forest.predict(paper.X_query, RUN).tree_variance, whole.tree_variance)
 
 
+@on_pretend_gpu
+@pytest.mark.parametrize("settings", [{}, {"min_samples_leaf": 0.05}, {"max_leaves": 4}], ids=str)
+def test_a_forest_too_large_for_the_host_is_announced(paper, continuous, settings):
+    backend = CumlBackend(Problem(paper.X, regressor(**settings)))
+    with pytest.warns(PASRWarning, match="host memory"):
+        forest = backend.fit(continuous, 0, 5, Run(memory=1000))
+    trees, _ = pickle.loads(forest.trees)
+    n_leaves = sum(tree.n_leaves for _, tree, _ in trees)
+    assert 0.9 < peak_host_bytes(backend.settings, backend.problem, 5) / (720 * n_leaves) < 1.5
+
+
 def test_batches_follow_free_memory(pretend_gpu, paper, plan):
     backend = CumlBackend(Problem(paper.X, ForestDesign()))
     queries = backend.as_queries(paper.X_query)
@@ -355,6 +375,29 @@ def test_a_model_on_device_data_pickles_without_it(pretend_gpu, paper, binary):
     assert isinstance(model._fitted.backend.problem.X, cupy.ndarray)
     assert paper.X.shape not in pretend_gpu.downloads
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict_interval(paper.X_query), expected)
+
+
+def test_a_saved_model_opens_without_a_gpu_and_predicts_with_one(pretend_gpu, paper, tmp_path):
+    model = PASRRegressor(ForestDesign(5), backend="cuml", **SMALL_BUDGET)
+    expected = model.fit(to_device(paper.X), paper.mean).predict_uncertainty(paper.X_query).upper
+    model.save(tmp_path / "model")
+    pretend_gpu.count = 0
+    find_obstacle.cache_clear()
+    loaded = load(tmp_path / "model").set_params(checkpoint=tmp_path / "progress")
+    with pytest.raises(RuntimeError, match="No CUDA device"):
+        loaded.predict(paper.X_query)
+    pretend_gpu.count = 1
+    find_obstacle.cache_clear()
+    assert_array_equal(loaded.predict_uncertainty(to_device(paper.X_query)).upper, expected)
+
+
+@on_any_gpu
+def test_joint_inference_agrees_with_the_pointwise_variance(paper, continuous):
+    model = PASRRegressor(ForestDesign(5, min_samples_leaf=5), backend="cuml", **SMALL_BUDGET)
+    model.set_params(method="paper", n_replicates=8, trees_per_forest=20).fit(paper.X, continuous)
+    queries = to_device(paper.X_query[:3])
+    found = model.predict_uncertainty(queries, target="mean")
+    assert_allclose(np.diag(model.predict_covariance(queries)), found.standard_error**2, rtol=1e-6)
 
 
 @on_pretend_gpu

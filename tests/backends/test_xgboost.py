@@ -2,6 +2,7 @@
 import json
 import pickle
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from xgboost import XGBClassifier, XGBRegressor, XGBRFClassifier, XGBRFRegressor
 
 from bench.xgboost_batch import plain_loop_floor
-from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, covariance_floor
+from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, covariance_floor, load
 from gpu_pasr._task import Task, classes_task
 from gpu_pasr.backends import xgboost_settings
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
@@ -133,14 +134,22 @@ def test_a_node_whose_features_cannot_split_is_a_leaf():
     assert abs(found.mean - (1 / 4 + 3 / 4 * 0.5)) < 4 * np.sqrt(found.tree_variance / 200) < 0.1
 
 
-def test_threads_do_not_share_labels():
+def test_threads_do_not_share_labels(monkeypatch):
     backend = XGBoostBackend(Problem(np.zeros((20, 1)), design()))
+    backend.fit(np.zeros(20), 0, 1, RUN)
+    both_labelled, train = threading.Barrier(2, timeout=30), xgboost.train
+
+    def train_together(*arguments, **options):
+        both_labelled.wait()
+        return train(*arguments, **options)
+
+    monkeypatch.setattr(xgboost, "train", train_together)
 
     def constant(value):
         return backend.fit(np.full(20, float(value)), 0, 1, RUN).predict(np.zeros((1, 1)), RUN).mean
 
-    with ThreadPoolExecutor(4) as pool:
-        assert_allclose(np.ravel(list(pool.map(constant, range(60)))), range(60))
+    with ThreadPoolExecutor(2) as pool:
+        assert_allclose(np.ravel(list(pool.map(constant, [1, 2]))), [1, 2])
 
 
 def test_weights_missing_values_and_huge_values():
@@ -258,6 +267,14 @@ class TestOnDevice(TestXGBoost):
     def on_cuda(self, monkeypatch):
         build = XGBoostBackend.__init__
         monkeypatch.setattr(XGBoostBackend, "__init__", lambda s, p, _=None: build(s, p, "cuda"))
+
+
+def test_a_saved_model_gives_the_same_intervals(paper, continuous, tmp_path):
+    model = PASRRegressor(design(min_samples_leaf=9), backend="xgboost", **SMALL_BUDGET)
+    expected = model.fit(paper.X, continuous).predict_uncertainty(paper.X_query)
+    model.save(tmp_path / "model")
+    found = load(tmp_path / "model").predict_uncertainty(paper.X_query)
+    assert_array_equal(found.to_frame(), expected.to_frame())
 
 
 def test_a_missing_library_names_the_extra(paper, continuous, monkeypatch):

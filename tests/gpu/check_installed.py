@@ -115,6 +115,8 @@ def test_asking_for_the_gpu_is_an_error(model):
 
 @without_a_gpu
 def test_auto_falls_back_and_says_why():
-    backend, reason = choose_backend(Problem(np.zeros((LARGE_JOB_ROWS, 1)), ForestDesign()), "auto")
+    backend, reason = choose_backend(
+        Problem(np.zeros((LARGE_JOB_ROWS, 1)), ForestDesign(9)), "auto"
+    )
     assert backend.name == "native"
     assert "No CUDA device was found" in reason
