@@ -3,7 +3,7 @@
 import gzip
 import sys
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,7 +18,7 @@ from gpu_pasr.cli.cells import CellReader
 from gpu_pasr.cli.decoding import decode
 from gpu_pasr.cli.delimited import split_table
 from gpu_pasr.cli.spellings import matches
-from gpu_pasr.cli.table import TEXT, ReadOptions, Table, warn
+from gpu_pasr.cli.table import TEXT, ReadOptions, Table, name_key, warn
 
 REGRESSION, CLASSIFICATION = "regression", "classification"
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -111,6 +111,8 @@ def read_training(
         else:
             features[name] = reader.infer(position)
             _warn_if_identifier(features[name], name)
+            if features[name].dtype == "category":
+                _warn_if_alike(features[name].cat.categories, name)
     if not features:
         raise ValueError(f"{table.source} has no column to predict {target!r} from.")
     X = pd.DataFrame(features).loc[y.index]
@@ -125,6 +127,16 @@ def read_training(
 def _warn_if_identifier(values: pd.Series, name: str) -> None:
     if values.dtype == "category" and values.nunique() == len(values) >= _MANY_ROWS:
         warn(f"Column {name!r} differs in every row. If it is an identifier, pass --id {name!r}.")
+
+
+def _warn_if_alike(values: Iterable[object], name: str) -> None:
+    spellings = pd.Series([str(value) for value in values], dtype=object)
+    keys = spellings.map(lambda spelling: name_key(spelling).rstrip("."))
+    if len(alike := spellings[keys.duplicated(keep=False)]):
+        warn(
+            f"Column {name!r} has values that differ only in case or form, and they were kept "
+            f"apart: {quoted_list(alike)}. Spell them alike if they mean the same."
+        )
 
 
 def _read_target(
@@ -180,9 +192,7 @@ def _as_labels(y: pd.Series, written: pd.Series) -> pd.Series:
     if y.dtype.kind == "f" and matches(text, r"-?(0|[1-9]\d{0,14})([.,]0)?").all():
         return y.astype(np.int64)  # so that 2 sorts before 10
     labels = text.groupby(y, observed=True).transform("first").astype(object).rename(y.name)
-    spellings = pd.Series(labels.unique())
-    if len(alike := spellings[spellings.str.casefold().duplicated(keep=False)]):
-        warn(f"Labels that differ only in case are separate classes: {quoted_list(alike)}.")
+    _warn_if_alike(labels.unique(), str(y.name))
     return labels
 
 

@@ -301,3 +301,11 @@ def test_parquet_targets_come_back_as_given(tmp_path, y, task):
     pd.DataFrame({"x": [1, 2, 3], "y": y}).to_parquet(path)
     training = read_training(str(path), "y", ReadOptions())
     assert (training.task, training.y.tolist()) == (task, list(y))
+
+
+@pytest.mark.parametrize("retyped", ["Male", "male.", "\uff4d\uff41\uff4c\uff45"])
+def test_near_duplicate_categories_are_pointed_out(tmp_path, retyped):
+    path = tmp_path / "table.csv"
+    path.write_text(f"sex,y\nmale,1.5\n{retyped},2.5\nfemale,4\n", encoding="utf-8")
+    with pytest.warns(PASRWarning, match="'sex' has values that differ only in case or form"):
+        assert read_training(str(path), "y", ReadOptions()).X["sex"].nunique() == 3
