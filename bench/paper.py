@@ -97,7 +97,7 @@ def main() -> None:
         ).mean()
         for scenario in paper[SCENARIO].itertuples(index=False)
     )
-    table = paper.join(ours, lsuffix="_paper")
+    table = paper.rename(columns={name: f"{name}_paper" for name in ours}).join(ours)
     for suffix in ("", "_paper"):
         table["bias" + suffix] = table["estimate" + suffix] - table["true_floor" + suffix]
     report(table)

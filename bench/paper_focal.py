@@ -87,7 +87,7 @@ def variance_curve(outcome: str, backend: str) -> dict:
 
 
 def single_run_error(n: int, queries: str, seed: int, backend: str) -> list:
-    """Each method's root mean square relative error against the true floor, on one data set."""
+    """Each method's relative error against the true floor on one data set: its size, and mean."""
     data = make_paper_data(n, n_queries=200, queries=queries, random_state=seed)
     design = design_for(4)
     n_trees = 3 if queries == "jittered" else 10
@@ -98,7 +98,7 @@ def single_run_error(n: int, queries: str, seed: int, backend: str) -> list:
     for method in ("paper", "calibrated"):
         model = PASRRegressor(design, method=method, n_replicates=600, **options).fit(data.X, Y[0])
         floor = model.predict_uncertainty(data.X_query).covariance_floor
-        errors.append(np.sqrt(np.mean((floor / truth - 1) ** 2)))
+        errors.append([np.sqrt(np.mean((floor / truth - 1) ** 2)), floor.mean() / truth.mean() - 1])
     return errors
 
 
@@ -142,8 +142,9 @@ def report_focal(saved: Resumable, args: argparse.Namespace) -> dict:
             runs = [
                 saved.get(single_run_error, n, queries, s, args.backend) for s in range(n_draws)
             ]
-            paper, ours = np.mean(runs, axis=0)
-            rows.append([n, queries, f"{paper:.0%}", f"{ours:.0%}", f"{ours / paper:.2f}", most])
+            errors = np.mean(runs, axis=0)
+            cells = (f"{size:.0%} ({mean:+.0%})" for size, mean in errors)
+            rows.append([f"{n:,}", queries, *cells, f"{errors[1, 0] / errors[0, 0]:.2f}", most])
     header = ["n", "Queries", "paper", "calibrated", "Ratio", "Target"]
-    print_table("Error of one run's floor", header, rows)
+    print_table("One run's floor: root mean square error (mean error)", header, rows)
     return curves
