@@ -12,8 +12,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import cross_val_score
 
-from gpu_pasr import ForestDesign, PASRWarning
-from gpu_pasr._estimators.quantile import PASRQuantileRegressor
+from gpu_pasr import ForestDesign, PASRQuantileRegressor, PASRWarning
 from gpu_pasr._run import Run
 from gpu_pasr.laws.shaped import BIN_EDGES, LatentLaw
 
@@ -213,6 +212,14 @@ def test_joint_inference_has_a_result_for_each_level(paper, model):
     lower, upper = np.moveaxis(model.predict_interval(queries, simultaneous=True), 2, 0)
     assert is_ordered(dataclasses.replace(found, lower=lower, upper=upper))
     assert np.all((lower < found.lower) & (found.upper < upper))
+
+
+def test_sums_are_allowed_the_variance_of_a_sample_quantile():
+    rng = np.random.default_rng(0)
+    model = make(ONE_LEAF, quantiles=0.9).fit(rng.random((2000, 1)), rng.exponential(size=2000))
+    # The slope is measured across 54 outcomes, so its square has a relative error of 0.27.
+    found = model._fitted.method.allowance_for_sums().mean_variance * model._fitted.task.scale**2
+    assert abs(np.log(found[0] / (9 / 2000))) < 3 * 0.27
 
 
 def test_the_score_ranks_forests_in_cross_validation(paper, continuous):

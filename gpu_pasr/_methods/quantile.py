@@ -20,6 +20,7 @@ from gpu_pasr._keys import Purpose, derive
 from gpu_pasr._methods.base import Margins, Method, Parts, Training
 from gpu_pasr._methods.bias import bias_aware_margins
 from gpu_pasr._methods.shape import ShapeModel
+from gpu_pasr._methods.strata import SumAllowance
 from gpu_pasr._replicates.pilot import Pilot
 from gpu_pasr._run import Run
 from gpu_pasr.backends.base import Problem
@@ -66,6 +67,7 @@ class QuantileMethod(Method):
 
     law: ShapedLaw
     model: ShapeModel
+    sum_allowance: SumAllowance
     quantiles: Floats
     counts: np.ndarray
     inherited: Floats
@@ -77,13 +79,19 @@ class QuantileMethod(Method):
         key = derive(training.key, Purpose.NUISANCE, 4)
         law = ShapedLaw.matching(latent, training.y, key, training.run)
         quantiles = np.array(training.task.points)
+        for_sums = SumAllowance.fit(
+            training.backend.host_X, model.pooled_variance(latent, quantiles)
+        )
         _, counts = np.unique(training.y, return_counts=True)
         n_trees = trees_needed(training.backend.problem, training.y)
-        return cls(law, model, quantiles, counts, np.zeros_like(quantiles), n_trees)
+        return cls(law, model, for_sums, quantiles, counts, np.zeros_like(quantiles), n_trees)
 
     @property
     def fewest_trees(self) -> int:
         return self.n_trees_needed
+
+    def allowance_for_sums(self) -> SumAllowance:
+        return self.sum_allowance
 
     def true_quantiles(self, latent: LatentLaw) -> Floats:
         """The law's own quantiles at `latent`'s rows, of shape (m, k)."""

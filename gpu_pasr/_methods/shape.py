@@ -145,15 +145,29 @@ class ShapeModel:
         of_scale = self.root.mean_squared_error * (2 / _typical(self.root)) ** 2
         # A rank is a share among all rows, moved by a share among the row's neighbours in `bins`.
         neighbours = _LEAVES_OF_NEIGHBOURS * math.sqrt(n_rows)
-        reach = 2 * np.sqrt(levels * (1 - levels) * (1 / n_rows + self.trust**2 / neighbours))
-        low, residual, high = (latent.residual_at(ranks + side * reach) for side in (-1, 0, 1))
+        of_rank = levels * (1 - levels) * (1 / n_rows + self.trust**2 / neighbours)
         relative = (
-            of_location / self.mean_square_scale + of_scale * residual**2 + ((high - low) / 4) ** 2
+            of_location / self.mean_square_scale
+            + of_scale * latent.residual_at(ranks) ** 2
+            + _residual_variance(latent, ranks, of_rank)
         )
         return (latent.scale**2 * relative).T
 
+    def pooled_variance(self, latent: LatentLaw, levels: Floats) -> Floats:
+        """The variance, (k,), of quantiles at `levels` that are estimated from every row alike."""
+        n_rows = len(self.residuals)
+        of_residual = _residual_variance(latent, levels, levels * (1 - levels) / n_rows)
+        # Tied residuals hide the error of the location.
+        return np.maximum(self.mean_square_scale * of_residual, self.location.error.noise / n_rows)
+
     def _chances(self, shares: Floats) -> Floats:
         return self.trust * np.maximum(shares, 0) + (1 - self.trust) * _BIN_WIDTHS
+
+
+def _residual_variance(latent: LatentLaw, ranks: Floats, rank_variance: Floats) -> Floats:
+    """Carry a rank's variance over to the residual there, by the slope across two deviations."""
+    reach = 2 * np.sqrt(rank_variance)
+    return ((latent.residual_at(ranks + reach) - latent.residual_at(ranks - reach)) / 4) ** 2
 
 
 def _typical(root: Smoother) -> float:
