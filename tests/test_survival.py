@@ -190,6 +190,14 @@ def test_resources_and_batches_do_not_change_an_answer(model, sample, options):
     np.testing.assert_array_equal(found[7:8], model.predict_interval(sample[0][7:8]))
 
 
+def test_dask_gives_the_same_answer(model, sample):
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "dashboard_address": None, "set_as_default": False}
+    with distributed.Client(n_workers=1, host="127.0.0.1", protocol="tcp://", **options) as client:
+        found = make(client=client).fit(*sample).predict_interval(sample[0][:5])
+    np.testing.assert_array_equal(found, model.predict_interval(sample[0][:5]))
+
+
 def test_saving_and_checkpoints_keep_the_answer(model, sample, tmp_path):
     queries = sample[0][:5]
     model.save(tmp_path / "model")

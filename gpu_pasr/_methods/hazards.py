@@ -29,6 +29,7 @@ _FEWEST_EVENTS_PER_PERIOD = 25
 _FITTED_EVENTS = 0.95
 # Large data are sampled, unless that would leave few events.
 _MOST_ROWS, _ENOUGH_EVENTS = 30_000, 3000
+_BYTES_PER_CELL = 56  # the features, their ranks and the stack's working copies
 _TREES, _LEAF = 100, 10
 _ALMOST_CERTAIN = 0.999
 _SMALLEST_SHARE = 0.02
@@ -83,6 +84,7 @@ def fit_hazards(
     n_kept = max(_MOST_ROWS, len(X) * _ENOUGH_EVENTS / n_events.sum())
     counted[shuffled(derive(key, 1), len(X)) >= n_kept] = False
     rows, periods = np.nonzero(counted)
+    run = run.reserve(_BYTES_PER_CELL * len(rows) * (X.shape[1] + 1), "The model of the hazard")
     features = _with_period(X[rows], periods)
     target, by_forest = 1.0 * happened[counted][:, None], _chances_of(curves)[counted][:, None]
     surface, held_out = fit_stack(features, target, by_forest, True, derive(key, 2), run)
