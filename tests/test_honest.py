@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, covariance_floor
+from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, covariance_floor, load
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*floor estimates were negative")
 SMALL = {"n_replicates": 32, "trees_per_forest": 8, "random_state": 0, "n_jobs": 1}
@@ -88,17 +88,17 @@ def test_intervals_cover_the_truth_despite_the_smoothing(is_binary):
 
 @pytest.mark.parametrize("bootstrap", [False, True])
 def test_class_shares_are_the_weighted_labels_however_the_work_is_shared(
-    paper, continuous, bootstrap
+    paper, continuous, tmp_path, bootstrap
 ):
     labels, design = np.digitize(continuous, [0, 1]), honest(bootstrap=bootstrap)
     model = PASRClassifier(design, **SMALL).fit(paper.X, labels)
     expected = model.forest_weights(paper.X_query) @ np.eye(3)[labels]
     assert_allclose(model.predict_proba(paper.X_query), expected, atol=1e-12)
     other = PASRClassifier(design, **SMALL | {"n_jobs": 2, "keep_forests": True})
-    assert_array_equal(
-        other.fit(paper.X, labels).predict_interval(paper.X_query[3:9]),
-        model.predict_interval(paper.X_query)[3:9],
-    )
+    model.save(tmp_path / "model")
+    for copy in (other.fit(paper.X, labels), load(tmp_path / "model")):
+        found = copy.predict_interval(paper.X_query[3:9])
+        assert_array_equal(found, model.predict_interval(paper.X_query)[3:9])
 
 
 def test_a_backend_without_honesty_refuses(paper, continuous):

@@ -12,7 +12,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import cross_val_score
 
-from gpu_pasr import ForestDesign, PASRQuantileRegressor, PASRWarning
+from gpu_pasr import ForestDesign, PASRQuantileRegressor, PASRWarning, load
 from gpu_pasr._run import Run
 from gpu_pasr.laws.shaped import BIN_EDGES, LatentLaw
 
@@ -181,6 +181,26 @@ def test_a_rows_answer_ignores_threads_memory_storage_and_other_rows(paper, cont
     assert_array_equal(table(pickle.loads(pickle.dumps(model)), queries), expected)
 
 
+@pytest.mark.parametrize("quantiles", [0.9, (0.1, 0.9)])
+def test_saving_and_checkpoints_keep_the_answer(paper, continuous, tmp_path, quantiles):
+    model = make(quantiles=quantiles).fit(paper.X, continuous)
+    expected = model.predict_interval(paper.X_query)
+    model.save(tmp_path / "model")
+    assert_array_equal(load(tmp_path / "model").predict_interval(paper.X_query), expected)
+    model.set_params(checkpoint=tmp_path / "progress")
+    for is_resumed in (False, True):
+        assert (tmp_path / "progress").exists() == is_resumed
+        assert_array_equal(model.predict_interval(paper.X_query), expected)
+
+
+def test_dask_gives_the_same_answer(paper, continuous, model):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with distributed.Client(n_workers=1, processes=False, set_as_default=False, **local) as client:
+        found = table(make(client=client).fit(paper.X, continuous), paper.X_query)
+    assert_array_equal(found, table(model, paper.X_query))
+
+
 def test_one_level_has_no_axis_and_ignores_the_other_levels(paper, continuous, model):
     single, queries = make(quantiles=0.9).fit(paper.X, continuous), paper.X_query
     assert single.predict_interval(queries).shape == (30, 2)
@@ -216,7 +236,8 @@ def test_joint_inference_has_a_result_for_each_level(paper, model):
 
 def test_sums_are_allowed_the_variance_of_a_sample_quantile():
     rng = np.random.default_rng(0)
-    model = make(ONE_LEAF, quantiles=0.9).fit(rng.random((2000, 1)), rng.exponential(size=2000))
+    model = make(ONE_LEAF, quantiles=0.9, trees_per_forest=1)
+    model.fit(rng.random((2000, 1)), rng.exponential(size=2000))
     # The slope is measured across 54 outcomes, so its square has a relative error of 0.27.
     found = model._fitted.method.allowance_for_sums().mean_variance * model._fitted.task.scale**2
     assert abs(np.log(found[0] / (9 / 2000))) < 3 * 0.27
