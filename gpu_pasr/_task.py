@@ -79,7 +79,7 @@ def classes_task(n_classes: int) -> Task:
 
 def read_numbers(y: Any, n_rows: int, name: str = "y") -> Floats:
     """Return a numeric outcome as finite float64 of shape (n_rows,)."""
-    column = _read_column(y, n_rows, name)
+    column = read_column(y, n_rows, name)
     if column.dtype.kind in "cmM":
         raise ValueError(f"{name} must hold real numbers; got values of type {column.dtype}.")
     try:
@@ -98,7 +98,7 @@ def read_numbers(y: Any, n_rows: int, name: str = "y") -> Floats:
 
 def read_classes(y: Any, n_rows: int) -> tuple[np.ndarray, Floats]:
     """Return the sorted labels, and each row's position among them."""
-    column = _read_column(y, n_rows, "y")
+    column = read_column(y, n_rows, "y")
     if column.dtype.kind == "f":
         read_numbers(column, n_rows)
     if column.dtype.kind in "fc":
@@ -112,7 +112,7 @@ def read_classes(y: Any, n_rows: int) -> tuple[np.ndarray, Floats]:
     return labels, codes.astype(np.float64)
 
 
-def _read_column(y: Any, n_rows: int, name: str) -> np.ndarray:
+def read_column(y: Any, n_rows: int, name: str) -> np.ndarray:
     if y is None:
         raise ValueError(f"fit requires {name} to be passed, but the target {name} is None.")
     if sparse.issparse(y):

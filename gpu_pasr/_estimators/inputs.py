@@ -9,7 +9,7 @@ import pandas as pd
 
 from gpu_pasr._arrays import Floats
 from gpu_pasr._design import ForestDesign
-from gpu_pasr._task import _read_column, read_numbers
+from gpu_pasr._task import read_column, read_numbers
 from gpu_pasr.backends.base import UnsupportedForestError
 
 _VALUES_SHOWN = 5
@@ -27,7 +27,7 @@ def native_design(forest: Any, kind: str) -> ForestDesign:
 
 def read_quantity(values: Any, n_rows: int, name: str, remedy: str) -> Floats:
     """As `read_numbers`, with `remedy` as the advice for values that are not numbers."""
-    column = _read_column(values, n_rows, name)
+    column = read_column(values, n_rows, name)
     if column.dtype.kind not in "biuf":
         kind = pd.api.types.infer_dtype(column)
         if kind not in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
@@ -39,7 +39,7 @@ def read_quantity(values: Any, n_rows: int, name: str, remedy: str) -> Floats:
 
 def read_indicator(values: Any, n_rows: int, name: str, one: str, zero: str) -> Floats:
     """Return zeros and ones of shape (n_rows,). `one` and `zero` say what each stands for."""
-    column = _read_column(values, n_rows, name)
+    column = read_column(values, n_rows, name)
     found = pd.unique(column).tolist()
     if not all(value in (0, 1) for value in found):
         found.sort(key=str)
