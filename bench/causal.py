@@ -4,6 +4,10 @@ Each mechanism has one X of 2,000 rows and one set of fresh rows; its treatments
 drawn again for every fit. econml's CausalForest is given the same centred data and settings. The
 true floor is the variance over the fits, which centre afresh, less their Monte Carlo term. Times a
 tree are CPU times.
+
+Errors and times are compared at econml's leaf size of 5. Its limit binds both halves of an honest
+tree and ours only the half that splits, so the error at our default of 8 is also shown. Floors and
+intervals are those of the default.
 """
 
 from __future__ import annotations
@@ -14,8 +18,9 @@ from typing import Any
 import numpy as np
 from econml.grf import CausalForest
 from scipy.special import expit
+from sklearn.base import clone
 
-from bench.common import describe_machine, make_parser, print_table, require
+from bench.common import describe_machine, make_parser, print_table, require, verdict
 from bench.honest import cpu_timed, regrow, report
 from gpu_pasr import ForestDesign, PASRCausal
 from gpu_pasr._run import Run
@@ -41,8 +46,10 @@ def mechanisms(X: np.ndarray) -> dict[str, tuple]:
     }
 
 
-def compare(model: Any, X: Any, treatment: Any, queries: Any, truth: Any, seed: int) -> dict:
+def compare(default: Any, data: tuple, queries: Any, truth: Any, seed: int) -> dict:
     """The peer's figures, beside our error and time on the same centred data."""
+    X, _, treatment = data
+    model = clone(default).set_params(forest__min_samples_leaf=5, keep_forests=False).fit(*data)
     centred = treatment - model.propensity_
     residual = model._fitted.deployed.y[0] / centred * model._fitted.task.scale
     seconds, point = cpu_timed(lambda: regrow(model, queries)[:, 0])
@@ -50,8 +57,9 @@ def compare(model: Any, X: Any, treatment: Any, queries: Any, truth: Any, seed: 
     peer = CausalForest(n_jobs=1, random_state=seed, **SETTINGS)
     peer_seconds, peer_point = cpu_timed(lambda: peer.fit(X, centred, residual).predict(queries))
     _, lower, upper = map(np.ravel, peer.predict(queries, interval=True, alpha=0.05))
+    points = point, peer_point.ravel(), default.predict(queries)
     return {
-        "error": [np.mean((each.ravel() - truth) ** 2) for each in (point, peer_point)],
+        "error": [np.mean((each - truth) ** 2) for each in points],
         "seconds": [seconds, peer_seconds],
         "peer covered": np.mean((lower <= truth) & (truth <= upper)),
         "peer width": np.mean(upper - lower),
@@ -68,7 +76,7 @@ def measure(X: Any, parts: tuple, n_fits: int, n_peer_fits: int, rng: Any) -> di
         treatment = rng.random(N_ROWS) < propensity
         y = rng.normal(baseline + treatment * effect, np.where(treatment, deviation, 1))
         model = PASRCausal(ForestDesign(bootstrap=False, **SETTINGS), random_state=seed, **BUDGET)
-        model.set_params(keep_forests=True).fit(X, y, treatment)
+        model.set_params(forest__min_samples_leaf=8, keep_forests=True).fit(X, y, treatment)
         result, sums = model.predict_uncertainty(queries), model.contrast(queries, weights)
         point, lower, upper = result.prediction, result.lower, result.upper
         require(np.all((lower <= point) & (point <= upper)), "a prediction is outside its bounds")
@@ -85,7 +93,7 @@ def measure(X: Any, parts: tuple, n_fits: int, n_peer_fits: int, rng: Any) -> di
             "sums error": sums.estimate - weights @ truth,
         }
         if seed < n_peer_fits:
-            figures |= compare(model, X, treatment, queries, truth, seed)
+            figures |= compare(model, (X, y, treatment), queries, truth, seed)
         for name, value in figures.items():
             found[name].append(value)
 
@@ -97,14 +105,14 @@ def measure(X: Any, parts: tuple, n_fits: int, n_peer_fits: int, rng: Any) -> di
 
 
 def main() -> None:
-    sizes = (4, 1) if make_parser(__doc__).parse_args().quick else (30, 3)
+    sizes = (4, 1) if make_parser(__doc__).parse_args().quick else (30, 4)
     rng = np.random.default_rng(0)
     X = rng.random((N_ROWS + N_QUERIES, 6))
     cells = {name: measure(X, parts, *sizes, rng) for name, parts in mechanisms(X).items()}
     rows = [
         [
             name,
-            "{:.3f} / {:.3f}".format(*np.sqrt(cell["error"])),
+            "{:.3f} / {:.3f} ({:.3f})".format(*np.sqrt(cell["error"])),
             "{:.2f} / {:.2f}".format(*cell["seconds"] * 1000 / N_TREES),
             f"{cell['floor'] / cell['refitted']:.2f}",
             f"{cell['fixed'] / cell['refitted']:.2f}",
@@ -113,7 +121,14 @@ def main() -> None:
         ]
         for name, cell in cells.items()
     ]
-    header = ["RMSE", "ms a tree", "Floor over true", "Fixed over refitted", "Coverage", "Width"]
+    header = [
+        "RMSE (default)",
+        "ms a tree",
+        "Floor over true",
+        "Fixed over refitted",
+        "Coverage",
+        "Width",
+    ]
     print_table(f"gpu_pasr / econml ({describe_machine()})", ["Mechanism", *header], rows)
     formats = {"error": "+.3f", "deviation": ".3f", "covered": ".1%", "width": ".2f"}
     rows = [
@@ -129,6 +144,8 @@ def main() -> None:
     print()
     errors, speedups = np.sqrt(error[:, 0] / error[:, 1]), seconds[:, 1] / seconds[:, 0]
     report(errors, speedups, floors / true_floors, covered)
+    worst = np.sqrt(np.max(error[:, 2] / error[:, 1]))
+    verdict("Largest error at the default leaves", f"{worst:.3f}", "1.05", worst <= 1.05)
 
 
 if __name__ == "__main__":
