@@ -53,7 +53,7 @@ nb::tuple tree_moments(const Forests& forests, const QueryColumns& columns,
   const size_t n_forests = forests.batch.keys.size();
   const u32 width = forests.engine->leaf_width();
   require(width > 0, "these leaves have no fixed width to average");
-  TreeMoments moments(n_forests, queries.size, width);
+  TreeMoments moments(n_forests, queries.size, width, rows.has_value());
   const u64 n_visits = forests.reduce(queries, moments, run);
   moments.finish();
   return nb::make_tuple(to_numpy(std::move(moments.means), {n_forests, queries.size, width}),

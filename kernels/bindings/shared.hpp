@@ -7,6 +7,8 @@
 #include <nanobind/stl/shared_ptr.h>
 #include <nanobind/stl/vector.h>
 
+#include <algorithm>
+
 #include "../cpu/forests.hpp"
 
 namespace pasr {
@@ -50,7 +52,9 @@ struct Run {
 
 inline Queries as_queries(const QueryColumns& columns) {
   require(columns.shape(1) <= kMaxRows, "too many queries in one call");
-  return {columns.data(), static_cast<u32>(columns.shape(1)), nullptr};
+  const bool has_missing = std::any_of(columns.data(), columns.data() + columns.size(),
+                                       [](double value) { return value != value; });
+  return {columns.data(), static_cast<u32>(columns.shape(1)), nullptr, has_missing};
 }
 
 void bind_forests(nb::module_& module);

@@ -12,7 +12,7 @@ namespace {
 
 constexpr size_t kWaveBytesPerWorker = size_t{1} << 20;
 constexpr size_t kFewestTreesPerWorker = 8;
-constexpr u32 kQueriesPerReduction = 512;
+constexpr u32 kQueriesPerReduction = 256;
 
 // Grows a batch's trees, with scratch space for each worker that turns up.
 class BatchGrower {
@@ -62,7 +62,11 @@ void run_waves(const WavePlan& plan, u32 n_queries, Answer answer, Reducer& redu
       workers.size() * std::max(kFewestTreesPerWorker, kWaveBytesPerWorker / plan.bytes_per_tree);
   if (reducer.needs_whole_forests()) wave = std::max(n_trees, wave / n_trees * n_trees);
   wave = std::min(wave, total);
-  std::vector<Tree> scratch(wave);
+  // Neighbouring slots go to different threads, which must not write to one cache line.
+  struct alignas(128) Slot {
+    Tree tree;
+  };
+  std::vector<Slot> scratch(wave);
   std::vector<i32> leaves(wave * n_queries);
   std::vector<TreeAnswer> answers(wave);
 
@@ -73,7 +77,8 @@ void run_waves(const WavePlan& plan, u32 n_queries, Answer answer, Reducer& redu
       const size_t end = std::min(size, (task + 1) * grain);
       for (size_t slot = task * grain; slot < end; ++slot) {
         i32* leaf_of_query = leaves.data() + slot * n_queries;
-        answers[slot] = {answer(first + slot, worker, scratch[slot], leaf_of_query), leaf_of_query};
+        answers[slot] = {answer(first + slot, worker, scratch[slot].tree, leaf_of_query),
+                         leaf_of_query};
       }
       workers.count_trees(end - task * grain);
     });

@@ -13,6 +13,7 @@ struct Queries {
   u32 size = 0;
   // If set, each query's row in X: a tree then answers only for the rows that it did not draw.
   const i32* training_rows = nullptr;
+  bool has_missing = true;  // false promises that no value is NaN
 
   const double* column(u32 feature) const { return data + size_t{feature} * size; }
 };

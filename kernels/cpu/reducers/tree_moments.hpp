@@ -10,22 +10,26 @@ namespace pasr {
 
 class TreeMoments final : public Reducer {
  public:
-  TreeMoments(size_t n_forests, u32 n_queries, u32 width)
+  TreeMoments(size_t n_forests, u32 n_queries, u32 width, bool out_of_bag)
       : means(n_forests * n_queries * width),
         variances(means.size()),
         counts(n_forests * n_queries),
         firsts_(means.size()),
         n_queries_(n_queries),
-        width_(width) {}
+        width_(width),
+        out_of_bag_(out_of_bag) {}
 
   void add(size_t forest, const TreeAnswer* answers, u32 n_answers, u32 begin, u32 end) override {
-    for (u32 index = 0; index < n_answers; ++index) {
-      if (width_ == 1) {
-        add_tree(answers[index], forest * n_queries_, begin, end, 1);
-      } else {
-        add_tree(answers[index], forest * n_queries_, begin, end, width_);
+    const size_t first_query = forest * n_queries_;
+    u32 index = 0;
+    if (width_ == 1 && !out_of_bag_) {
+      // Once a tree has set the offsets, the common case needs no test for each query.
+      add_tree(answers[index++], first_query, begin, end);
+      for (; index + 1 < n_answers; index += 2) {
+        add_two_trees(answers[index], answers[index + 1], first_query, begin, end);
       }
     }
+    for (; index < n_answers; ++index) add_tree(answers[index], first_query, begin, end);
   }
 
   // Turns the running sums into moments. A mean of no trees is NaN; one tree has variance 0.
@@ -44,7 +48,8 @@ class TreeMoments final : public Reducer {
 
  private:
   // Sums are of offsets from the first tree, which keeps the variance accurate at any mean.
-  void add_tree(const TreeAnswer& answer, size_t first_query, u32 begin, u32 end, size_t width) {
+  void add_tree(const TreeAnswer& answer, size_t first_query, u32 begin, u32 end) {
+    const size_t width = width_;
     const double* leaf_values = answer.tree->leaf_values.data();
     for (u32 query = begin; query < end; ++query) {
       const i32 leaf = answer.leaf_of_query[query];
@@ -61,8 +66,24 @@ class TreeMoments final : public Reducer {
     }
   }
 
+  void add_two_trees(const TreeAnswer& one, const TreeAnswer& two, size_t first_query, u32 begin,
+                     u32 end) {
+    const double *values_one = one.tree->leaf_values.data(),
+                 *values_two = two.tree->leaf_values.data();
+    const double* firsts = firsts_.data() + first_query;
+    double *sums = means.data() + first_query, *squares = variances.data() + first_query;
+    for (size_t query = begin; query < end; ++query) {
+      const double offset_one = values_one[one.leaf_of_query[query]] - firsts[query];
+      const double offset_two = values_two[two.leaf_of_query[query]] - firsts[query];
+      sums[query] = sums[query] + offset_one + offset_two;
+      squares[query] = squares[query] + offset_one * offset_one + offset_two * offset_two;
+    }
+    for (size_t query = begin; query < end; ++query) counts[first_query + query] += 2;
+  }
+
   std::vector<double> firsts_;
   u32 n_queries_, width_;
+  bool out_of_bag_;
 };
 
 }  // namespace pasr

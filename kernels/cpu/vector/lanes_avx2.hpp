@@ -41,18 +41,22 @@ inline Ints gather_ranks(const RankedColumn& column, const i32* rows) {
 }
 
 inline u32 bits_sent_left(const Split& split, const double* values, const i32* places) {
+  const auto value = [&](u32 lane) { return _mm256_broadcast_sd(values + places[lane]); };
+  const auto four_from = [&](u32 lane) {
+    return _mm256_blend_pd(_mm256_blend_pd(value(lane), value(lane + 1), 0b1010),
+                           _mm256_blend_pd(value(lane + 2), value(lane + 3), 0b1010), 0b1100);
+  };
   const __m256d threshold = _mm256_set1_pd(split.threshold);
-  const __m256d missing_left =
-      (__m256d)_mm256_set1_epi64x(-static_cast<i64>(split.missing_goes_left));
-  u32 bits = 0;
-  for (u32 lane = 0; lane < kLanes; lane += 4) {
-    const i32* at = places + lane;
-    const __m256d four = _mm256_setr_pd(values[at[0]], values[at[1]], values[at[2]], values[at[3]]);
-    const __m256d missing = _mm256_and_pd(_mm256_cmp_pd(four, four, _CMP_UNORD_Q), missing_left);
-    const __m256d left = _mm256_or_pd(_mm256_cmp_pd(four, threshold, _CMP_LE_OQ), missing);
-    bits |= static_cast<u32>(_mm256_movemask_pd(left)) << lane;
+  const __m256d low = four_from(0), high = four_from(4);
+  const auto bits = [](__m256d first, __m256d second) {
+    return static_cast<u32>(_mm256_movemask_pd(first) | _mm256_movemask_pd(second) << 4);
+  };
+  if (split.missing_goes_left) {
+    return bits(_mm256_cmp_pd(low, threshold, _CMP_NGT_UQ),
+                _mm256_cmp_pd(high, threshold, _CMP_NGT_UQ));
   }
-  return bits;
+  return bits(_mm256_cmp_pd(low, threshold, _CMP_LE_OQ),
+              _mm256_cmp_pd(high, threshold, _CMP_LE_OQ));
 }
 
 // A 4 x 4 transpose within each half of the vectors.

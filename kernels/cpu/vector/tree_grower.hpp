@@ -74,11 +74,15 @@ class TreeGrower final : public Grower {
     const Queries& queries = job_.queries;
     query_places_.resize(queries.size + kPadding);
     if (spare_.size() < query_places_.size()) spare_.resize(query_places_.size());
-    u32 n_queries = 0;
-    for (u32 query = 0; query < queries.size; ++query) {
-      query_places_[n_queries] = static_cast<i32>(query);
-      job_.leaf_of_query[query] = kNoLeaf;
-      n_queries += !queries.training_rows || !sampler_.in_bag(queries.training_rows[query]);
+    u32 n_queries = queries.size;
+    std::iota(query_places_.begin(), query_places_.end(), 0);
+    if (queries.training_rows) {
+      std::fill_n(job_.leaf_of_query, queries.size, kNoLeaf);
+      n_queries = 0;
+      for (u32 query = 0; query < queries.size; ++query) {
+        query_places_[n_queries] = static_cast<i32>(query);
+        n_queries += !sampler_.in_bag(queries.training_rows[query]);
+      }
     }
     // Spare lanes are looked up too, so they must hold queries of this batch.
     std::fill(query_places_.begin() + n_queries, query_places_.end(), 0);
@@ -242,8 +246,9 @@ class TreeGrower final : public Grower {
     return n_left;
   }
 
-  [[gnu::always_inline]] u32 partition_queries(Range range, const Split& split) {
+  [[gnu::always_inline]] u32 partition_queries(Range range, Split split) {
     if (range.size == 0) return 0;
+    split.missing_goes_left &= job_.queries.has_missing;  // keeps the test of it predictable
     i32* places = &query_places_[range.begin];
     const double* values = job_.queries.column(split.feature);
     return partition<1>({places}, range.size, spare_.data(),
@@ -276,11 +281,12 @@ class TreeGrower final : public Grower {
 
   // One pass for the whole tree, since a loop in each leaf would end at an unpredictable point.
   void hand_out_leaves() {
-    i32 leaf = kNoLeaf;
-    for (u32 place = 0, end = job_.n_answered; place < end; ++place) {
-      const i32 starting = leaf_starting_at_[place];
-      leaf = starting == kNoLeaf ? leaf : starting;
-      job_.leaf_of_query[query_places_[place]] = leaf;
+    const i32 *starting = leaf_starting_at_.data(), *places = query_places_.data();
+    i32 *leaf_of_query = job_.leaf_of_query, leaf = kNoLeaf;
+    for (size_t place = 0, end = job_.n_answered; place < end; ++place) {
+      const i32 continues = starting[place] >> 31;  // all ones for kNoLeaf
+      leaf = (leaf & continues) | (starting[place] & ~continues);
+      leaf_of_query[places[place]] = leaf;
     }
   }
 
