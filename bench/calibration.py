@@ -17,7 +17,7 @@ from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
 
 LEVELS = [0.8, 0.95, 0.99]
 LEAVES = (1, 20)
-DATA_SETS = {200: 24, 1000: 8, 4000: 3, 20_000: 1}
+DATA_SETS = {200: 60, 1000: 8, 4000: 3, 20_000: 1}
 N_QUERIES, N_OUTCOME_QUERIES = 400, 3000
 BUDGET = {"n_replicates": 64, "trees_per_forest": 8, "n_jobs": 1}
 

@@ -4,10 +4,6 @@ Each mechanism has one X of 2,000 rows and one set of fresh rows; its treatments
 drawn again for every fit. econml's CausalForest is given the same centred data and settings. The
 true floor is the variance over the fits, which centre afresh, less their Monte Carlo term. Times a
 tree are CPU times.
-
-Errors and times are compared at econml's leaf size of 5. Its limit binds both halves of an honest
-tree and ours only the half that splits, so the error at our default of 8 is also shown. Floors and
-intervals are those of the default.
 """
 
 from __future__ import annotations
@@ -18,10 +14,9 @@ from typing import Any
 import numpy as np
 from econml.grf import CausalForest
 from scipy.special import expit
-from sklearn.base import clone
 
-from bench.common import describe_machine, make_parser, print_table, require, verdict
-from bench.honest import cpu_timed, regrow, report
+from bench.common import describe_machine, make_parser, print_table, require
+from bench.other_forests import cpu_timed, regrow, report
 from gpu_pasr import ForestDesign, PASRCausal
 from gpu_pasr._run import Run
 from gpu_pasr.laws.causal import effect_columns
@@ -46,10 +41,9 @@ def mechanisms(X: np.ndarray) -> dict[str, tuple]:
     }
 
 
-def compare(default: Any, data: tuple, queries: Any, truth: Any, seed: int) -> dict:
+def compare(model: Any, data: tuple, queries: Any, truth: Any, seed: int) -> dict:
     """The peer's figures, beside our error and time on the same centred data."""
     X, _, treatment = data
-    model = clone(default).set_params(forest__min_samples_leaf=5, keep_forests=False).fit(*data)
     centred = treatment - model.propensity_
     residual = model._fitted.deployed.y[0] / centred * model._fitted.task.scale
     seconds, point = cpu_timed(lambda: regrow(model, queries)[:, 0])
@@ -57,7 +51,7 @@ def compare(default: Any, data: tuple, queries: Any, truth: Any, seed: int) -> d
     peer = CausalForest(n_jobs=1, random_state=seed, **SETTINGS)
     peer_seconds, peer_point = cpu_timed(lambda: peer.fit(X, centred, residual).predict(queries))
     _, lower, upper = map(np.ravel, peer.predict(queries, interval=True, alpha=0.05))
-    points = point, peer_point.ravel(), default.predict(queries)
+    points = point, peer_point.ravel()
     return {
         "error": [np.mean((each - truth) ** 2) for each in points],
         "seconds": [seconds, peer_seconds],
@@ -76,7 +70,7 @@ def measure(X: Any, parts: tuple, n_fits: int, n_peer_fits: int, rng: Any) -> di
         treatment = rng.random(N_ROWS) < propensity
         y = rng.normal(baseline + treatment * effect, np.where(treatment, deviation, 1))
         model = PASRCausal(ForestDesign(bootstrap=False, **SETTINGS), random_state=seed, **BUDGET)
-        model.set_params(forest__min_samples_leaf=8, keep_forests=True).fit(X, y, treatment)
+        model.set_params(keep_forests=True).fit(X, y, treatment)
         result, sums = model.predict_uncertainty(queries), model.contrast(queries, weights)
         point, lower, upper = result.prediction, result.lower, result.upper
         require(np.all((lower <= point) & (point <= upper)), "a prediction is outside its bounds")
@@ -112,7 +106,7 @@ def main() -> None:
     rows = [
         [
             name,
-            "{:.3f} / {:.3f} ({:.3f})".format(*np.sqrt(cell["error"])),
+            "{:.3f} / {:.3f}".format(*np.sqrt(cell["error"])),
             "{:.2f} / {:.2f}".format(*cell["seconds"] * 1000 / N_TREES),
             f"{cell['floor'] / cell['refitted']:.2f}",
             f"{cell['fixed'] / cell['refitted']:.2f}",
@@ -122,7 +116,7 @@ def main() -> None:
         for name, cell in cells.items()
     ]
     header = [
-        "RMSE (default)",
+        "RMSE",
         "ms a tree",
         "Floor over true",
         "Fixed over refitted",
@@ -144,8 +138,6 @@ def main() -> None:
     print()
     errors, speedups = np.sqrt(error[:, 0] / error[:, 1]), seconds[:, 1] / seconds[:, 0]
     report(errors, speedups, floors / true_floors, covered)
-    worst = np.sqrt(np.max(error[:, 2] / error[:, 1]))
-    verdict("Largest error at the default leaves", f"{worst:.3f}", "1.05", worst <= 1.05)
 
 
 if __name__ == "__main__":

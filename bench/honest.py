@@ -6,18 +6,16 @@ every fit. Both forests use econml's default sampling, leaf size and features. T
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from econml.grf import RegressionForest
 from scipy.special import expit
 
-from bench.common import describe_machine, make_parser, print_table, require, verdict
+from bench.common import describe_machine, make_parser, print_table, require
 from bench.mechanisms import _friedman, _paper, _steps
+from bench.other_forests import cpu_timed, regrow, report
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, covariance_floor
-from gpu_pasr._run import Run
 
 N_ROWS, N_QUERIES, N_TREES = 2000, 300, 200
 SETTINGS = {"max_features": None, "max_samples": 0.45, "min_samples_split": 10}
@@ -37,20 +35,6 @@ def mechanisms(rng: np.random.Generator) -> dict[str, tuple]:
         "friedman, 0/1": (friedman[0], expit((friedman[1] - 14.4) / 3.5), None),
         "steps, 0/1": (steps[0], expit(steps[1]), None),
     }
-
-
-def cpu_timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.process_time()
-    result = work()
-    return time.process_time() - start, result
-
-
-def regrow(model: Any, queries: np.ndarray) -> np.ndarray:
-    """Grow a fitted model's forest again in full and predict, as a peer's fit and predict do."""
-    fitted, run = model._fitted, Run()
-    backend = type(fitted.backend)(fitted.backend.problem)
-    forest = backend.fit(fitted.deployed.y, fitted.deployed.key, backend.n_estimators, run)
-    return fitted.task.to_original_units(forest.predict(queries, run).mean)
 
 
 def one_fit(X: np.ndarray, y: np.ndarray, truth: np.ndarray, is_binary: bool, seed: int) -> dict:
@@ -120,16 +104,6 @@ def main() -> None:
     ours, peer, floors = (np.array([c[key] for c in cells.values()]) for key in cells["paper"])
     print()
     report(np.sqrt(ours[:, 0] / peer[:, 0]), peer[:, 1] / ours[:, 1], floors, ours[:, 2])
-
-
-def report(errors: Any, speedups: Any, floors: Any, coverages: Any) -> None:
-    """Judge ratios to the peer or the truth, and coverages, against their targets."""
-    worst, least = np.max(errors), np.min(speedups)
-    verdict("Largest error over the peer's", f"{worst:.3f}", "1.05", worst <= 1.05)
-    verdict("Smallest speed-up a tree", f"{least:.1f}x", "1x", least > 1)
-    low, high = np.min(floors), np.max(floors)
-    verdict("Floor over true", f"{low:.2f} to {high:.2f}", "0.7 to 1.3", low >= 0.7 and high <= 1.3)
-    verdict("Lowest coverage", f"{np.min(coverages):.1%}", "90%", np.min(coverages) >= 0.9)
 
 
 if __name__ == "__main__":

@@ -15,8 +15,9 @@ from quantile_forest import RandomForestQuantileRegressor
 from scipy import stats
 
 from bench.common import describe_machine, make_parser, print_table, require
-from bench.honest import N_QUERIES, N_ROWS, cpu_timed, regrow, report
+from bench.honest import N_QUERIES, N_ROWS
 from bench.mechanisms import _friedman, _paper, _steps
+from bench.other_forests import cpu_timed, regrow, report
 from gpu_pasr import ForestDesign, PASRQuantileRegressor
 from gpu_pasr._methods.quantile import trees_needed
 from gpu_pasr._moments import PairMoments

@@ -15,8 +15,8 @@ from sksurv.ensemble import RandomSurvivalForest
 from sksurv.util import Surv
 
 from bench.common import describe_machine, make_parser, print_table, require
-from bench.honest import cpu_timed, regrow, report
 from bench.mechanisms import _friedman, _paper, _steps
+from bench.other_forests import cpu_timed, regrow, report
 from gpu_pasr import ForestDesign, PASRSurvival
 from gpu_pasr._run import Run
 

@@ -43,7 +43,8 @@ class ForestDesign(BaseEstimator):
         takes the backend's own rules; the native backend's are "sklearn".
     honest : bool, default=False
         Whether each tree's rows are divided into those that choose the splits and those that fill
-        the leaves. A split that leaves one side with none of the latter is removed.
+        the leaves. A split that leaves one side with fewer than `min_samples_leaf` of the latter is
+        removed.
     honesty_fraction : float, default=0.5
         The share of an honest tree's distinct rows that chooses the splits.
     """

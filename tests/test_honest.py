@@ -110,3 +110,10 @@ def test_a_backend_without_honesty_refuses(paper, continuous):
 def test_a_bad_fraction_is_refused(paper, continuous, fraction):
     with pytest.raises(ValueError, match="honesty_fraction must be between 0 and 1"):
         PASRRegressor(honest(honesty_fraction=fraction)).fit(paper.X, continuous)
+
+
+def test_the_leaf_limit_binds_the_held_back_rows_too(paper, continuous):
+    model = PASRRegressor(honest(1, min_samples_leaf=7), n_replicates=2, trees_per_forest=1)
+    weights = model.set_params(random_state=0).fit(paper.X, continuous).forest_weights(paper.X)
+    sizes = np.count_nonzero(weights.toarray(), axis=1)
+    assert 7 <= sizes.min() <= sizes.max() < 60

@@ -42,7 +42,7 @@ class PASRCausal(PASREstimator):
     Parameters
     ----------
     forest : ForestDesign or None
-        None is ``ForestDesign(honest=True, bootstrap=False, max_samples=0.5, min_samples_leaf=8)``
+        None is ``ForestDesign(honest=True, bootstrap=False, max_samples=0.5, min_samples_leaf=5)``
         with up to 20 + sqrt(p) features tried at a node. Only the native backend grows this forest.
     {shared_parameters}
 
@@ -102,7 +102,7 @@ class PASRCausal(PASREstimator):
         if not intake.forest.honest:
             warnings.warn(
                 "This causal forest is not honest, so its effects will be noisy and its intervals "
-                "wide. Give the ForestDesign honest=True and min_samples_leaf=8.",
+                "wide. Give the ForestDesign honest=True and min_samples_leaf=5.",
                 PASRWarning,
                 stacklevel=2,
             )
@@ -172,7 +172,7 @@ def _default_settings(n_features: int) -> dict[str, Any]:
         "honest": True,
         "bootstrap": False,
         "max_samples": 0.5,
-        "min_samples_leaf": 8,
+        "min_samples_leaf": 5,
         "max_features": min(n_features, 20 + math.isqrt(n_features)),
     }
 

@@ -75,7 +75,8 @@ class Twin:
 
     def _grow(self, rows, filling, asked, key, depth, queries, found):
         split = self._split(rows, key) if depth < self.max_depth else None
-        if split is None:
+        fewest = self.min_samples_leaf if self.honesty_fraction else 0
+        if split is None or len(filling) < 2 * fewest:
             for query in asked:
                 found[query] = filling
             return
@@ -86,8 +87,8 @@ class Twin:
 
         fills_left = goes_left(self.X[filling, feature])
         asks_left = goes_left(queries[asked, feature])
-        if fills_left.all() or not fills_left.any():
-            asks_left[:] = fills_left[0]
+        if min(fills_left.sum(), (~fills_left).sum()) < fewest:
+            asks_left[:] = fills_left[:] = fills_left.mean() > 0.5
         for side, is_left in enumerate((True, False)):
             if (fills_left == is_left).any():
                 child = rows[goes_left(self.X[rows, feature]) == is_left]

@@ -185,20 +185,27 @@ class TreeGrower final : public Grower {
     left.left_of = kNoSplit;
     left.key = left_key(node.key);
     node.key = right_key(node.key);
-    left.held_back =
-        node.held_back.take_left(honest_ ? partition_held_back(node.held_back, split) : 0);
-    if (honest_ && (left.held_back.size == 0 || node.held_back.size == 0)) {
-      // A side with nothing to predict from is pruned, and the other side takes its queries.
-      left.queries = node.queries.take_left(left.held_back.size == 0 ? 0 : node.queries.size);
-    } else {
-      left.queries = node.queries.take_left(partition_queries(node.queries, split));
+    left.held_back = {};
+    if (honest_) {
+      const u32 n_left = partition_held_back(node.held_back, split);
+      const u32 n_right = node.held_back.size - n_left;
+      if (std::min(n_left, n_right) < procedure_.min_samples_leaf) {
+        // A side with too little to predict from is pruned, and the other takes over all its work.
+        const bool keeps_left = n_left > n_right;
+        left.held_back = node.held_back.take_left(keeps_left ? node.held_back.size : 0);
+        left.queries = node.queries.take_left(keeps_left ? node.queries.size : 0);
+        return true;
+      }
+      left.held_back = node.held_back.take_left(n_left);
     }
+    left.queries = node.queries.take_left(partition_queries(node.queries, split));
     return true;
   }
 
   [[gnu::always_inline]] bool choose_split(const NodeRows& rows, const Node& node,
                                            ChosenSplit& chosen) {
     if (rows.size < 2 || node.depth >= procedure_.max_depth) return false;
+    if (honest_ && node.held_back.size < 2 * procedure_.min_samples_leaf) return false;
     if (rows.size >= kRowsBetweenCheckIns) setup_.workers.check_in(setup_.worker);
     const u32 tally = procedure_.ranger_rules ? count_draws(rows) : rows.size;
     if (tally < procedure_.min_samples_split || tally < 2 * procedure_.min_samples_leaf) {
