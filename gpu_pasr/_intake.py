@@ -2,40 +2,59 @@
 
 from __future__ import annotations
 
+import dataclasses
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 
 from gpu_pasr._arrays import Floats
+from gpu_pasr._columns import ColumnCoding
 from gpu_pasr._design import ForestDesign
 from gpu_pasr._device_inputs import device_matrix
+from gpu_pasr._prefit import OtherDataError, check_features, check_outcomes, snapshot
 from gpu_pasr._tables import TableEncoder
-from gpu_pasr._task import Task
-from gpu_pasr.backends.base import Problem
+from gpu_pasr._task import Task, read_classes, read_numbers
+from gpu_pasr._warnings import PASRWarning
+from gpu_pasr._wrappers import Preprocessing, column_names, unwrap
+from gpu_pasr.backends import sklearn_kinds as kinds
+from gpu_pasr.backends.base import Problem, UnsupportedForestError
+from gpu_pasr.backends.sklearn_design import from_design
+from gpu_pasr.backends.weights import BALANCED, BALANCED_SUBSAMPLE, code_class_weight
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Turns users' tables into the matrix that the forest sees."""
+    """Turns users' tables into the matrix that the forest sees.
+
+    `encoder` codes the table itself, or what comes out of the user's own `preprocessing`.
+    """
 
     encoder: TableEncoder
+    preprocessing: Preprocessing | None = None
 
     @property
     def names(self) -> tuple[str, ...] | None:
         """The names of the user's columns, if they had any."""
-        return self.encoder.feature_names
+        return self.preprocessing.names if self.preprocessing else self.encoder.feature_names
 
     @property
     def n_features(self) -> int:
         """The number of the user's columns."""
-        return self.encoder.n_features
+        return (self.preprocessing or self.encoder).n_features
 
     def transform(self, X: Any, owner: str) -> Any:
         """Return shape (m, p): float64, or a device array if `X` was on the device."""
-        on_device = device_matrix(X, self.encoder)
-        return self.encoder.transform(X, owner) if on_device is None else on_device[0]
+        return self.encode(
+            self.preprocessing.transform(X, owner) if self.preprocessing else X, owner
+        )
+
+    def encode(self, table: Any, owner: str) -> Any:
+        """As `transform`, for a table that is already preprocessed."""
+        on_device = device_matrix(table, self.encoder, owner)
+        return self.encoder.transform(table, owner) if on_device is None else on_device[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +67,17 @@ class Intake:
         What the forest sees. The model may keep it.
     forest : ForestDesign or a library's unfitted forest
     fitted : a library's fitted forest, or None if the forest is still to be grown
+    given_X, given_y
+        As the user passed them. The model must not keep these.
     """
 
     features: Features
     X: Any
     forest: Any
     fitted: Any = None
+    given_X: Any = None
+    given_y: Any = None
+    owner: str = "the model"
 
     def problem(
         self, task: Task, sample_weight: Floats | None, labels: Any = None, class_weight: Any = None
@@ -62,16 +86,124 @@ class Intake:
 
         `labels` are the classes in the order of their codes, and `class_weight` is the estimator's.
         """
-        return Problem(self.X, self.forest, task, sample_weight)
+        problem = Problem(self.X, self.forest, task, sample_weight)
+        is_sklearn = not isinstance(self.forest, ForestDesign) and not kinds.has_own_backend(
+            self.forest
+        )
+        if is_sklearn and is_classifier(self.forest) != (task.kind == "classes"):
+            right = "PASRClassifier" if is_classifier(self.forest) else "PASRRegressor"
+            raise UnsupportedForestError(
+                f"{type(self.forest).__name__} goes with {right}, not with {self.owner}."
+            )
+        if task.kind == "classes":
+            problem = _with_class_weight(problem, labels, class_weight)
+        if not is_sklearn or self.given_y is None:
+            return problem
+        if task.kind == "classes":
+            y = read_classes(self.given_y, len(self.X))[1]
+        else:
+            y = read_numbers(self.given_y, len(self.X))
+            if kinds.needs_positive_outcome(self.forest) and y.min() < 0:
+                raise ValueError("y has negative values, which the forest's loss does not allow.")
+        return problem if self.fitted is None else self._verified(problem, y, labels)
+
+    def _verified(self, problem: Problem, y: Floats, labels: Any) -> Problem:
+        """`problem` on the matrix that the fitted forest was trained on, as far as is known."""
+        check_outcomes(self.fitted, problem, y, labels)
+        try:
+            check_features(self.fitted, problem, y)
+        except OtherDataError:
+            if (matrix := self._training_matrix()) is None:
+                raise
+            return dataclasses.replace(problem, X=matrix)
+        return problem
+
+    def _training_matrix(self) -> Floats | None:
+        """None unless the pipeline treats its training rows unlike others, as TargetEncoder does.
+
+        Its `transform` then leaks each row's outcome, so the cross-fitting is done again.
+        """
+        features, owner = self.features, self.owner
+        if features.preprocessing is None:
+            return None
+        refitted, table = features.preprocessing.refit(self.given_X, self.given_y, owner)
+        try:
+            in_training = np.array(features.encode(table, owner))
+            afterwards = features.encode(refitted.transform(self.given_X, owner), owner)
+        except ValueError:  # the refitted steps give other columns
+            return None
+        if _agree(in_training, afterwards):
+            return None
+        if _agree(afterwards, self.X):
+            return in_training
+        warnings.warn(
+            "The pipeline treats training rows unlike new ones, and fitting it again gives other "
+            "features, so X could not be checked against the forest. If X is the training table, "
+            "the intervals may be too narrow. Give every step a random_state, or use prefit=False.",
+            PASRWarning,
+            stacklevel=5,
+        )
+        return self.X
 
 
 def take_in(forest: Any, X: Any, y: Any, sample_weight: Any, *, prefit: bool, owner: str) -> Intake:
     """Check `X`, and find the forest itself. `y` and `sample_weight` are as the user gave them."""
-    if on_device := device_matrix(X):
+    found = unwrap(ForestDesign() if forest is None else forest, X, y, sample_weight, prefit, owner)
+    forest, table, fitted = found.forest, found.table, None
+    if found.is_prefit:
+        if isinstance(forest, ForestDesign):
+            raise ValueError(
+                "prefit=True needs a fitted forest, but a ForestDesign holds only settings. Pass "
+                "the forest, or prefit=False."
+            )
+        forest = fitted = forest if kinds.has_own_backend(forest) else snapshot(forest)
+    if fitted is not None and (encoder := _encoder_of(fitted, table)):
+        matrix = Features(encoder).encode(table, f"the {type(fitted).__name__}").copy()
+    elif on_device := device_matrix(table, owner=owner):
         matrix, encoder = on_device
     else:
-        encoder = TableEncoder.fit(X, owner)
-        matrix = encoder.transform(X, owner)
-        if not (matrix.flags.owndata and matrix is not X):
+        encoder = TableEncoder.fit(table, owner)
+        matrix = encoder.transform(table, owner)
+        if not (matrix.flags.owndata and matrix is not table):
             matrix = np.array(matrix)
-    return Intake(Features(encoder), matrix, ForestDesign() if forest is None else clone(forest))
+    features = Features(encoder, found.preprocessing)
+    return Intake(features, matrix, clone(forest), fitted, X, y, owner)
+
+
+def _encoder_of(fitted: Any, table: Any) -> TableEncoder | None:
+    """Reads every column as the number that the forest saw, and in the forest's order."""
+    if not (n_features := getattr(fitted, "n_features_in_", None)):
+        return None
+    names = getattr(fitted, "feature_names_in_", None)
+    if names is None and len(given := column_names(table) or ()) == n_features:
+        names = given
+    return TableEncoder((ColumnCoding(),) * n_features, None if names is None else tuple(names))
+
+
+def _with_class_weight(problem: Problem, labels: Any, class_weight: Any) -> Problem:
+    """Move the class weights, which are by label, out of the forest and into the problem."""
+    forest = problem.forest
+    if not isinstance(forest, ForestDesign):
+        if class_weight is not None:
+            raise ValueError(
+                "PASRClassifier's class_weight is for a ForestDesign. Set it on the "
+                f"{type(forest).__name__}, or on the estimator that it bags."
+            )
+        forest = clone(forest)
+        holder = forest.estimator if kinds.is_bagging(forest) else forest
+        if (class_weight := kinds.tree_settings(forest).get("class_weight")) is not None:
+            holder.set_params(class_weight=None)
+        if holder is not forest:
+            labels = np.arange(len(labels))  # a bagged estimator sees only the codes
+    coded = code_class_weight(class_weight, labels)
+    if coded == BALANCED_SUBSAMPLE and not forest.bootstrap:
+        coded = BALANCED
+    problem = dataclasses.replace(problem, forest=forest, class_weight=coded)
+    if coded == BALANCED_SUBSAMPLE and isinstance(forest, ForestDesign):
+        # Only scikit-learn weights each tree's sample apart.
+        return dataclasses.replace(problem, forest=from_design(problem))
+    return problem
+
+
+def _agree(first: Floats, second: Floats) -> bool:
+    return np.allclose(first, second, rtol=1e-6, atol=1e-9, equal_nan=True)

@@ -32,7 +32,7 @@ class SavingMixin(BaseEstimator):
         from gpu_pasr._saving.model_file import write_model  # it imports every estimator
 
         check_is_fitted(self)
-        write_model(self, path)  # type: ignore[arg-type]
+        write_model(self, path)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"client": None}

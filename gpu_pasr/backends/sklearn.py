@@ -2,108 +2,151 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import time
 from typing import Any
 
+import joblib
 import numpy as np
-from sklearn import ensemble, tree
-from sklearn.base import clone
+from sklearn.utils.parallel import Parallel, delayed
 
-from gpu_pasr._arrays import Floats
-from gpu_pasr._design import ForestDesign, count_design
+from gpu_pasr._arrays import Floats, Keys
+from gpu_pasr._design import ForestDesign
 from gpu_pasr._run import Run
 from gpu_pasr._task import Task
-from gpu_pasr.backends.base import Backend, Forest, Predictions, Problem, UnsupportedForestError
+from gpu_pasr.backends import sklearn_kinds as kinds
+from gpu_pasr.backends.base import Backend, Forest, Predictions, Problem
+from gpu_pasr.backends.sklearn_design import from_design, refusal
+from gpu_pasr.backends.sklearn_members import ConstantForest, SklearnForest
+from gpu_pasr.backends.sklearn_precision import describe_blurred_column
+from gpu_pasr.backends.weights import bootstrap_draws_by_weight
+
+# Small trees hold the GIL, so forests are spread over processes when that repays starting them.
+_SECONDS_WORTH_PROCESSES = 3.0
+_ROWS_WORTH_THREADS = 2000
+# A pooled mean is a ratio, whose expectation differs by order 1 / trees from the large forest's.
+_FEWEST_POOLED_TREES = 25
+_BYTES_PER_PROCESS = 2**27
+_ROUNDING = 1e-12
 
 
 class SklearnBackend(Backend):
+    """Grows a scikit-learn ensemble or a `ForestDesign`.
+
+    `is_checked` says that X is part of one that another backend has accepted.
+    """
+
     name = "sklearn"
     fit_overhead = 2.0
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, is_checked: bool = False) -> None:
         super().__init__(problem)
         is_design = isinstance(problem.forest, ForestDesign)
-        self.template = _from_design(problem) if is_design else problem.forest
+        self.template = from_design(problem) if is_design else problem.forest
+        if is_design and not is_checked and (column := describe_blurred_column(problem.X)):
+            raise refusal(f"this design on {column}")
         self.n_estimators = self.template.n_estimators
+        self.independent_trees = not kinds.pools_leaves(self.template)
         # A user's settings may be in the units of y, so their forest is grown in those units.
         self.units = Task() if is_design else problem.task
 
-    def fit(self, y: Floats, key: int, n_trees: int, run: Run) -> SklearnForest:
+    def like(self, problem: Problem) -> SklearnBackend:
+        return SklearnBackend(problem, is_checked=True)
+
+    @classmethod
+    def adopt(cls, fitted: Any, problem: Problem, y: Floats) -> SklearnForest:
+        forest = SklearnForest(fitted, problem, problem.task, is_users=True)
+        forest.check_is_average()
+        return forest
+
+    def fit(self, y: Floats, key: int, n_trees: int, run: Run) -> Forest:
         problem = self.problem
-        forest = clone(self.template).set_params(
-            n_estimators=n_trees, random_state=key % 2**32, n_jobs=run.n_threads, oob_score=False
+        if problem.task.kind == "classes" and y.min() == y.max():
+            run.advance(n_trees)
+            return ConstantForest(problem.task.targets(y[:1]))
+        n_jobs = run.n_threads if len(y) >= _ROWS_WORTH_THREADS else 1
+        # quantile-forest draws from Python's global generator, which threads would share.
+        n_jobs = 1 if kinds.is_quantile_forest(self.template) else n_jobs
+        fitted = kinds.regrowable(
+            self.template, n_estimators=n_trees, random_state=key % 2**32, n_jobs=n_jobs
         )
-        forest.fit(problem.X, self.units.to_original_units(y), problem.sample_weight)
+        with joblib.parallel_config(backend="threading"):
+            if problem.task.kind == "classes":
+                self._fit_classes(fitted, y.astype(np.intp))
+            elif kinds.needs_positive_outcome(fitted):
+                self._fit_positive(fitted, self.units.to_original_units(y))
+            else:
+                self._fit(fitted, self.units.to_original_units(y))
         run.advance(n_trees)
-        return SklearnForest(forest, problem, self.units)
+        forest = SklearnForest(fitted, problem, self.units)
+        forest.check_is_average()
+        return forest
 
+    def _fit(self, forest: Any, y: np.ndarray) -> None:
+        weights = self.problem.sample_weight
+        forest.fit(self.problem.X, y, **({} if weights is None else {"sample_weight": weights}))
 
-@dataclass(frozen=True, eq=False)
-class SklearnForest(Forest):
-    fitted: Any
-    problem: Problem
-    units: Task
+    def _fit_classes(self, forest: Any, codes: np.ndarray) -> None:
+        weights: Any = self.problem.class_weight
+        is_bagging = kinds.is_bagging(forest)
+        if isinstance(weights, tuple):
+            # Bagging numbers the classes that are present before its members see them.
+            present = enumerate(np.unique(codes).tolist())
+            weights = {place if is_bagging else code: weights[code] for place, code in present}
+        if weights is not None:
+            (forest.estimator if is_bagging else forest).set_params(class_weight=weights)
+        self._fit(forest, codes)
 
-    def predict(self, queries: Floats, run: Run) -> Predictions:
-        return self._average(queries, [slice(None)] * len(self.fitted.estimators_))
+    def _fit_positive(self, forest: Any, y: Floats) -> None:
+        """Fit under a loss that refuses the negative values which a synthetic outcome can have.
 
-    def out_of_bag(self, run: Run) -> Predictions:
-        n_rows = len(self.problem.X)
-        left_out = (
-            np.flatnonzero(np.bincount(drawn, minlength=n_rows) == 0)
-            for drawn in self.fitted.estimators_samples_
-        )
-        return self._average(self.problem.X, left_out)
+        They count as zero when splits are chosen. The leaves then get them back, since otherwise
+        the replicates' mean would exceed the law's.
+        """
+        rounding = _ROUNDING * (abs(self.units.centre) + self.units.scale)
+        clipped = np.where(y > rounding, y, 0.0)
+        has_trees = kinds.tree_settings(forest).get("criterion") == "poisson"
+        self._fit(forest, clipped if has_trees and clipped.any() else np.maximum(y, rounding))
+        if not has_trees or not kinds.is_stock(forest) or y.min() > -rounding:
+            return
+        X, weights = self.problem.X, self.problem.sample_weight
+        is_drawn = forest.bootstrap or kinds.is_bagging(forest)
+        if weights is None or (is_drawn and bootstrap_draws_by_weight(kinds.is_bagging(forest))):
+            weights = np.ones(len(y))
+        for index, drawn in kinds.draws(forest):
+            member = forest.estimators_[index]
+            nodes = member.tree_
+            leaves = member.apply(kinds.member_columns(forest, index, X[drawn]))
+            lost = np.bincount(leaves, (weights * (y - clipped))[drawn], nodes.node_count)
+            nodes.value[:, 0, 0] += lost / nodes.weighted_n_node_samples
 
-    def _average(self, X: Floats, rows_of_each_tree: Any) -> Predictions:
-        count = np.zeros((len(X), 1))
-        mean, squares = np.zeros((2, len(X), self.problem.task.width))
-        for index, rows in enumerate(rows_of_each_tree):
-            if len(queries := X[rows]):
-                values = self._predict_tree(index, queries)
-                count[rows] += 1
-                gap = values - mean[rows]
-                mean[rows] += gap / count[rows]
-                squares[rows] += gap * (values - mean[rows])
-        return Predictions(np.where(count > 0, mean, np.nan), squares / np.maximum(count - 1, 1))
+    def predict_forests(
+        self, outcomes: Floats, keys: Keys, n_trees: int, queries: Floats, run: Run
+    ) -> Predictions:
+        shape = (*keys.shape, len(queries), self.problem.task.width)
+        mean, tree_variance = np.empty(shape), np.empty(shape)
+        places = list(np.ndindex(keys.shape))
+        tasks = [(outcomes[place[0]], int(keys[place]), n_trees, queries) for place in places]
 
-    def _predict_tree(self, index: int, X: Floats) -> Floats:
-        member, task = self.fitted.estimators_[index], self.problem.task
-        if hasattr(self.fitted, "estimators_features_"):
-            X = X[:, self.fitted.estimators_features_[index]]
-        if task.kind == "mean":
-            return self.units.to_working_units(member.predict(X))[:, None]
-        # A synthetic outcome, or one member's sample, may lack a class.
-        codes = self.fitted.classes_[member.classes_.astype(np.intp)].astype(np.intp)
-        shares = np.zeros((len(X), task.n_classes))
-        shares[:, codes] = member.predict_proba(X)
-        return shares[:, -task.width :]
+        started = time.perf_counter()
+        mean[places[0]], tree_variance[places[0]] = self._grow_and_predict(*tasks[0])
+        run.advance(n_trees)
+        seconds_left = (time.perf_counter() - started) * (len(tasks) - 1)
+        per_process = _BYTES_PER_PROCESS + 512 * n_trees * len(self.problem.X)
+        n_processes = max(1, min(run.n_threads, run.memory // per_process))
+        answers = Parallel(
+            n_processes if seconds_left > _SECONDS_WORTH_PROCESSES else 1, return_as="generator"
+        )(delayed(self._grow_and_predict)(*task) for task in tasks[1:])
+        for place, answer in zip(places[1:], answers, strict=True):
+            mean[place], tree_variance[place] = answer
+            run.advance(n_trees)
+        return Predictions(mean, tree_variance)
 
-
-def _from_design(problem: Problem) -> Any:
-    design, task = problem.forest, problem.task
-    counts = count_design(design, problem.X.shape, task)
-    if design.rules == "ranger" or design.honest or task.kind not in ("mean", "classes"):
-        raise UnsupportedForestError(
-            "scikit-learn grows regression and probability forests that are not honest, under its "
-            "own rules. Use backend='native'."
-        )
-    is_mean = task.kind == "mean"
-    settings = {
-        "max_features": counts.max_features,
-        "min_samples_split": counts.min_samples_split,
-        "min_samples_leaf": counts.min_samples_leaf,
-        "max_depth": counts.max_depth,
-    }
-    sampling = {"n_estimators": counts.n_estimators, "bootstrap": bool(design.bootstrap)}
-    if not design.bootstrap and counts.n_samples < len(problem.X):
-        member = tree.DecisionTreeRegressor if is_mean else tree.DecisionTreeClassifier
-        bagging = ensemble.BaggingRegressor if is_mean else ensemble.BaggingClassifier
-        base = member(splitter=design.splitter, **settings)
-        return bagging(base, max_samples=counts.n_samples, **sampling)
-    if design.splitter == "random":
-        forest = ensemble.ExtraTreesRegressor if is_mean else ensemble.ExtraTreesClassifier
-    else:
-        forest = ensemble.RandomForestRegressor if is_mean else ensemble.RandomForestClassifier
-    size = design.max_samples if design.bootstrap else None
-    return forest(max_samples=size, **sampling, **settings)
+    def _grow_and_predict(
+        self, y: Floats, key: int, n_trees: int, queries: Floats
+    ) -> tuple[Floats, Any]:
+        n_grown = n_trees
+        if not self.independent_trees:
+            n_grown = max(n_trees, min(self.n_estimators, _FEWEST_POOLED_TREES))
+        found = self.fit(y, key, n_grown, Run()).predict(queries, Run())
+        assert found.tree_variance is not None
+        return found.mean, found.tree_variance * (n_trees / n_grown)

@@ -3,31 +3,87 @@
 from __future__ import annotations
 
 import functools
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import BaggingRegressor, RandomForestRegressor
 
 from gpu_pasr._arrays import Floats
+from gpu_pasr._checks import is_real
+from gpu_pasr._columns import quoted_list
 from gpu_pasr.backends.base import Problem
+
+BALANCED, BALANCED_SUBSAMPLE = "balanced", "balanced_subsample"
 
 
 @functools.cache
-def bootstrap_draws_by_weight() -> bool:
-    """Whether weights are bootstrap probabilities, as from 1.9, or weights in the criterion."""
-    weights = np.r_[1.0, np.zeros(63)]
-    forest = RandomForestRegressor(1, random_state=0).fit(weights[:, None], weights, weights)
+def bootstrap_draws_by_weight(bagging: bool = False) -> bool:
+    """Whether weights are sampling probabilities, as in 1.9, or weights in the criterion.
+
+    Bagging changed in another release than the forests did.
+    """
+    weights = np.r_[64.0, np.zeros(63)]
+    forest = (BaggingRegressor if bagging else RandomForestRegressor)(
+        n_estimators=1, random_state=0
+    )
+    with warnings.catch_warnings(action="ignore"):
+        forest.fit(weights[:, None], weights, sample_weight=weights)
     return not forest.estimators_samples_[0].any()
 
 
+def code_class_weight(class_weight: Any, labels: Any) -> str | tuple[float, ...] | None:
+    """Check a user's `class_weight`, and list a mapping's weights in the order of `labels`."""
+    if isinstance(class_weight, str | None) and class_weight in (
+        None,
+        BALANCED,
+        BALANCED_SUBSAMPLE,
+    ):
+        return class_weight
+    if not isinstance(class_weight, Mapping):
+        raise ValueError(
+            "class_weight must be None, 'balanced', 'balanced_subsample', or a dict from labels "
+            f"to weights; got {class_weight!r}."
+        )
+    classes = list(labels) if labels.dtype.kind in "mM" else labels.tolist()
+    # As in scikit-learn, a spare key is a mistake only if some class is left without a weight.
+    strays = [key for key in class_weight if key not in classes]
+    if strays and not all(label in class_weight for label in classes):
+        raise ValueError(
+            f"class_weight has weights for {quoted_list(strays)}, but the classes in y are "
+            f"{quoted_list(classes)}. Use those as its keys."
+        )
+    weights = [class_weight.get(label, 1.0) for label in classes]
+    if not all(is_real(weight) and 0 <= weight < math.inf for weight in weights) or not any(
+        weights
+    ):
+        raise ValueError(
+            "The weights in class_weight must be finite, not negative and not all zero; got "
+            f"{class_weight!r}."
+        )
+    return tuple(map(float, weights))
+
+
+def balancing_weights(codes: np.ndarray, weights: Any = None) -> Floats:
+    """The factor for each row, (n,), that gives every class present the same total weight."""
+    totals = np.bincount(codes, weights)
+    by_class = totals.sum() / (np.count_nonzero(totals) * np.where(totals > 0, totals, np.inf))
+    return by_class[codes]
+
+
 def row_weights(problem: Problem, y: Floats) -> Floats | None:
-    """The weight of each row, (n,), when the outcome is `y`."""
+    """The weight of each row, (n,), when the outcome is `y`.
+
+    "balanced_subsample" differs from tree to tree, and is left out.
+    """
     weights = problem.sample_weight
-    if problem.class_weight is None:
+    if problem.class_weight in (None, BALANCED_SUBSAMPLE):
         return weights
     codes = y.astype(np.intp)
-    if problem.class_weight == "balanced":
-        totals = np.bincount(codes, weights if bootstrap_draws_by_weight() else None)
-        by_class = totals.sum() / (np.count_nonzero(totals) * np.where(totals > 0, totals, np.inf))
+    if problem.class_weight == BALANCED:
+        factors = balancing_weights(codes, weights if bootstrap_draws_by_weight() else None)
     else:
-        by_class = np.array(problem.class_weight)
-    return by_class[codes] if weights is None else by_class[codes] * weights
+        factors = np.array(problem.class_weight)[codes]
+    return factors if weights is None else factors * weights
