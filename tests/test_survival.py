@@ -14,7 +14,7 @@ from gpu_pasr._methods.hazards import greenwood_variance
 from gpu_pasr._run import Run
 from gpu_pasr.backends.base import UnsupportedForestError
 from gpu_pasr.laws.survival import Hazards, SurvivalLaw
-from gpu_pasr.plot._survival import SurvivalDisplay
+from gpu_pasr.plot import SurvivalDisplay
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*floor estimates were negative")
 TIMES = [0.2, 0.5, 1.0]

@@ -1,0 +1,83 @@
+"""What the displays share: axes, colours, literal text and the choice of one column."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpu_pasr._arrays import Floats, from_any_library
+from gpu_pasr._columns import quoted_list
+from gpu_pasr._uncertainty import Uncertainty
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, SKY, ORANGE, VERMILION = "#0072B2", "#56B4E9", "#E69F00", "#D55E00"
+INK, GREY = "#222222", "#BBBBBB"
+_COLUMN_WORDS = {
+    "probability": "probability of {}",
+    "quantile": "{} quantile",
+    "survival": "survival to {}",
+}
+
+
+def get_axes(ax: Any) -> Any:
+    """`ax`, or the axes of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it with pip install 'gpu-pasr[plot]'."
+        ) from error
+    return plt.subplots(layout="constrained")[1]
+
+
+def finish(ax: Any, xlabel: str, ylabel: str, legend_at: str) -> None:
+    """Label `ax` and add its legend. Labels may be users' text, so none is parsed as maths."""
+    ax.spines[["top", "right"]].set_visible(False)
+    legend = ax.legend(loc=legend_at, framealpha=0.85, edgecolor="none")
+    for text in (ax.set_xlabel(xlabel), ax.set_ylabel(ylabel), *legend.get_texts()):
+        text.set(parse_math=False, usetex=False)
+
+
+def pick_column(uncertainty: Uncertainty, label: Any) -> tuple[Any, str]:
+    """An index that makes the arrays one-dimensional, and the name of what is then predicted."""
+    if not isinstance(uncertainty, Uncertainty):
+        raise TypeError(
+            "uncertainty must be the result of predict_uncertainty; got "
+            f"{type(uncertainty).__name__}."
+        )
+    if uncertainty.prediction.ndim == 1 or uncertainty.labels is None:
+        if label is not None:
+            raise ValueError(f"label={label!r} was given, but the predictions have one column.")
+        return slice(None), "prediction"
+    labels = list(uncertainty.labels)
+    is_binary = uncertainty.target == "probability" and len(labels) == 2
+    if label is None and (is_binary or len(labels) == 1):
+        label = labels[-1]
+    if label not in labels:
+        raise ValueError(
+            f"label must be one of {quoted_list(uncertainty.labels.tolist())}; got {label!r}."
+        )
+    words = _COLUMN_WORDS.get(uncertainty.target, "{}")
+    return (slice(None), labels.index(label)), words.format(label)
+
+
+def read_values(values: Any, shape: tuple[int, ...], name: str) -> Floats:
+    """Finite numbers of the given shape."""
+    array = from_any_library(values)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}; got {array.shape}.")
+    try:
+        numbers = array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold numbers; got values of type {array.dtype}.") from None
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"{name} contains NaN or infinity. Drop those rows.")
+    return numbers
+
+
+def spread_evenly(order: np.ndarray, size: int) -> np.ndarray:
+    """At most `size` entries of `order`, evenly spaced and with both ends."""
+    return order[np.linspace(0, len(order) - 1, min(size, len(order))).round().astype(np.intp)]
