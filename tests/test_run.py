@@ -1,6 +1,7 @@
 import tracemalloc
 
 import numpy as np
+import psutil
 import pytest
 
 from gpu_pasr import ForestDesign, PASRRegressor
@@ -52,3 +53,13 @@ def test_a_deployed_forest_that_does_not_fit_is_grown_again_with_the_same_answer
     assert roomy._fitted.deployed.trees(Run()).n_bytes > 3e6
     assert tight._fitted.deployed.trees(Run()).n_bytes == 0
     assert np.array_equal(tight.predict_interval(paper.X), roomy.predict_interval(paper.X))
+
+
+def test_refitting_one_model_does_not_leak(paper, continuous):
+    # Each fit stores about 2 MB of native trees, which tracemalloc cannot see.
+    model = PASRRegressor(ForestDesign(1000), n_replicates=2, trees_per_forest=1, n_jobs=1)
+    resident = []
+    for seed in range(50):
+        model.set_params(random_state=seed).fit(paper.X, continuous).predict_uncertainty(paper.X)
+        resident.append(psutil.Process().memory_info().rss)
+    assert resident[-1] - resident[9] < 20e6

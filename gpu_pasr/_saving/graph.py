@@ -25,7 +25,14 @@ _TEXTUAL: dict[str, tuple[type, Callable[[str], Any]]] = {
     "timestamp": (pd.Timestamp, pd.Timestamp),
     "duration": (pd.Timedelta, pd.Timedelta),
     "datetime": (datetime.datetime, datetime.datetime.fromisoformat),
+    "time": (datetime.time, datetime.time.fromisoformat),
     "date": (datetime.date, datetime.date.fromisoformat),
+}
+# tag: (type, the attributes that its constructor takes)
+_COMPOSITE: dict[str, tuple[type, tuple[str, ...]]] = {
+    "interval": (pd.Interval, ("left", "right", "closed")),
+    "period": (pd.Period, ("start_time", "freqstr")),
+    "timedelta": (datetime.timedelta, ("days", "seconds", "microseconds")),
 }
 _SEQUENCES: dict[str, type] = {"tuple": tuple, "list": list}
 
@@ -45,6 +52,9 @@ class Writer:
         for tag, (textual, _) in _TEXTUAL.items():
             if kind is textual:
                 return {tag: str(value)}
+        for tag, (composite, names) in _COMPOSITE.items():
+            if kind is composite:
+                return {tag: [self.encode(getattr(value, name)) for name in names]}
         if kind in _SEQUENCES.values():
             return {kind.__name__: [self.encode(item) for item in value]}
         if kind is dict:
@@ -96,6 +106,8 @@ def read_objects(objects: list[dict[str, Any]], arrays: list[np.ndarray]) -> lis
         ((tag, content),) = value.items()
         if tag in _TEXTUAL:
             return _TEXTUAL[tag][1](content)
+        if tag in _COMPOSITE:
+            return _COMPOSITE[tag][0](*map(decode, content))
         if tag in _SEQUENCES:
             return _SEQUENCES[tag](map(decode, content))
         return decoders[tag](content)

@@ -1,6 +1,6 @@
-"""The only classes that a model file can hold, under names that do not depend on module paths.
+"""The only classes that a model file can hold, each under its bare name.
 
-A name and its fields are part of the file format. To change either, raise `VERSION` in
+A class's name and its fields are part of the file format. To change either, raise `VERSION` in
 model_file.py and add a migration there.
 """
 

@@ -89,6 +89,10 @@ def test_the_layout_changes_only_with_the_version(tmp_path, name):
         [datetime.date(2020, 1, 1), datetime.date(2021, 5, 6)],
         [pd.Timestamp("2020-01-01", tz="UTC"), pd.Timestamp("2021-01-01", tz="UTC")],
         np.array(["2020-01-01", "2021-01-01"], dtype="M8[s]"),
+        pd.cut([1, 9], [0, 2.5, 10]),
+        [pd.Period("2020Q1"), pd.Period("2021Q3")],
+        [datetime.time(9, 30), datetime.time(17)],
+        pd.Series([datetime.timedelta(1), datetime.timedelta(2, 5)], dtype=object),
         [decimal.Decimal("0.1"), decimal.Decimal("0.2")],
     ],
     ids=lambda labels: type(labels[0]).__name__,
@@ -103,11 +107,11 @@ def test_labels_of_any_type_survive(tmp_path, paper, binary, labels):
 
 
 def test_a_file_holds_no_trees_and_no_paths(tmp_path):
-    data = gpu_pasr.datasets.make_paper_data(1000, random_state=0)
+    data = gpu_pasr.datasets.make_paper_data(5000, random_state=0)
     options = BUDGET | {"checkpoint": tmp_path / "progress", "keep_forests": True}
     model = PASRRegressor(**options).fit(data.X, data.draw_continuous(random_state=0))
     model.save(tmp_path / "model")
-    assert (tmp_path / "model").stat().st_size < 1e6  # the deployed trees alone take 7 MB
+    assert (tmp_path / "model").stat().st_size < 1.5e6  # the deployed trees alone take 38 MB
     loaded = gpu_pasr.load(tmp_path / "model")
     assert loaded.checkpoint is None
     assert_array_equal(loaded.predict(data.X_query), model.predict(data.X_query))
