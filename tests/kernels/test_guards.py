@@ -3,7 +3,6 @@
 import os
 import signal
 import threading
-import time
 
 import numpy as np
 import pytest
@@ -94,15 +93,23 @@ def test_storing_stops_at_the_limit():
     assert forest.store(2 * size, RUN)
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts background jobs with SIGINT ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 @pytest.mark.parametrize("n_threads", [1, 3])
-def test_ctrl_c_stops_the_work(n_threads):
+def test_ctrl_c_stops_the_work(interruptible, n_threads):
     # The timer's thread can only run, and so send the signal, if the GIL has been released.
-    endless = make_forest(X, Y, 2**31)
+    endless = make_forest(X, Y, 2**25)
     threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
-    start = time.monotonic()
+    progress = [0]
     with pytest.raises(KeyboardInterrupt):
-        predict(endless, X, _kernels.Run(n_threads))
-    assert time.monotonic() - start < 30  # the work itself would take hours
+        predict(endless, X, _kernels.Run(n_threads, progress.append))
+    assert progress[-1] < 2**22  # it stopped early, and not on returning to Python
 
 
 def test_draws_are_keyed_by_row_and_have_the_right_law():
