@@ -76,19 +76,19 @@ def main() -> None:
     small = {"n_replicates": 16, "trees_per_forest": 2}
     # (n, p, queries, deployed trees, options)
     jobs = [
-        (large, 30, 1000, 50, small | {"memory_limit": "4GB"}),
-        (large, 30, 1000, 50, small | {"memory_limit": "2GB"}),
-        *((20_000, 10, m, 50, small) for m in (large // 4, large // 2, large)),
-        *((2000, 10, 1000, 50, small | {"n_replicates": R}) for R in (200, 2000, 8000)),
+        (large, 30, 1000, 50, small),
+        *((20_000, 10, 1000, 2000, small | {"memory_limit": limit}) for limit in ("auto", "100MB")),
+        *((20_000, 10, m, 50, small) for m in (large // 4, large)),
+        *((2000, 10, 1000, 50, small | {"n_replicates": R}) for R in (200, 8000)),
     ]
     rows = []
     for n, p, m, n_estimators, options in jobs:
         options = options | {"backend": args.backend}
         seconds, peak = in_new_process(whole_job, n, p, m, n_estimators, options)
-        settings = options["n_replicates"], options.get("memory_limit", "auto")
+        settings = n_estimators, options["n_replicates"], options.get("memory_limit", "auto")
         rows.append([f"{n:,}", p, f"{m:,}", *settings, f"{seconds:.1f}", f"{peak:.2f}"])
-    header = ["n", "p", "Queries", "R", "memory_limit", "Seconds", "Peak GB"]
-    print_table("Whole jobs with 50 deployed trees and B_mc = 2", header, rows)
+    header = ["n", "p", "Queries", "Trees", "R", "memory_limit", "Seconds", "Peak GB"]
+    print_table("Whole jobs with B_mc = 2", header, rows)
 
     print()
     (before, visit_before), (after, visit_after) = (

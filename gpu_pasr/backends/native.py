@@ -26,8 +26,6 @@ from gpu_pasr.backends.base import (
 from gpu_pasr.backends.native_kinds import KINDS
 from gpu_pasr.backends.weights import bootstrap_draws_by_weight, row_weights
 
-_OUT_OF_BAG_CELLS = 2**23
-
 
 class Cache:
     """Native objects that can be rebuilt, and so are left out when a model is pickled or saved."""
@@ -269,7 +267,9 @@ class NativeForest(Forest):
     def out_of_bag(self, run: Run) -> Predictions:
         X = self.backend.problem.X
         rows = np.arange(len(X), dtype=np.int32)
-        step = max(1, min(_OUT_OF_BAG_CELLS, run.memory // 64) // X.shape[1])
+        # An unstored forest is grown again for each chunk, so chunks are as large as memory allows.
+        per_row = 16 * X.shape[1] + 48 * self.backend.problem.task.width + 96 * run.n_threads
+        step = max(1, run.memory // (2 * per_row))
         chunks = (slice(start, start + step) for start in range(0, len(X), step))
         return _joined([self._answer(X[chunk], run, rows[chunk]) for chunk in chunks], (), axis=1)
 
