@@ -21,7 +21,6 @@ from gpu_pasr._keys import Purpose, derive, root_key
 from gpu_pasr._methods.base import Method, Training
 from gpu_pasr._replicates.budget import Budget
 from gpu_pasr._replicates.job import Job
-from gpu_pasr._replicates.pilot import run_pilot
 from gpu_pasr._run import Run
 from gpu_pasr._saving.mixin import SavingMixin
 from gpu_pasr._tables import TableEncoder, row_index
@@ -95,8 +94,7 @@ class PASREstimator(JointInferenceMixin, SavingMixin):
             method = fit_method(Training(backend, deployed, y, key, shown))
             pilot = None
             if budget.is_open or method.needs_pilot:
-                size = budget.pilot_size(method.fewest_trees)
-                pilot = run_pilot(backend, method.law, *size, key, shown)
+                pilot = budget.run_pilot(backend, method.law, method.fewest_trees, key, shown)
                 method = method.after_pilot(pilot)
         plan = PairPlan(method.law, *budget.settle(pilot, backend, method.fewest_trees), key)
         if pilot is not None:

@@ -19,13 +19,16 @@ from typing import Any
 import numpy as np
 
 from gpu_pasr._checks import MAX_COUNT, check_count, is_real
-from gpu_pasr._replicates.pilot import Pilot
+from gpu_pasr._replicates.pilot import Pilot, run_pilot
+from gpu_pasr._run import Run
 from gpu_pasr.backends.base import Backend
+from gpu_pasr.laws.base import Law
 
 _PILOT_REPLICATES, _PILOT_TREES = 16, 16
 _MOST_TREES = 2000
 _FEWEST_REPLICATES = 16
-_LARGEST_RHO = 100.0
+# A rho above the first of these is believed only as far as the pilot can resolve it.
+_CREDIBLE_RHO, _LARGEST_RHO = 100.0, 1000.0
 # sum(w^4) / sum(w^2)^3 for a forest's weights w; it would be 1 if they were all equal.
 _WEIGHT_UNEVENNESS = 8.0
 _LARGEST_KURTOSIS = 30.0
@@ -53,13 +56,17 @@ class Budget:
     def is_open(self) -> bool:
         return self.n_replicates is None or self.n_trees is None
 
-    def pilot_size(self, fewest_trees: int) -> tuple[int, int]:
-        """Replicates and trees for each fold of the pilot; smaller for a small stated budget."""
+    def run_pilot(self, backend: Backend, law: Law, fewest_trees: int, key: int, run: Run) -> Pilot:
+        """The pilot for this budget; a small stated budget gets a small one."""
         n_trees = max(_PILOT_TREES, fewest_trees)
-        if self.n_replicates is None or self.n_trees is None:
-            return _PILOT_REPLICATES, n_trees
-        n_replicates = min(_PILOT_REPLICATES, max(4, self.n_replicates // 8))
-        return n_replicates, min(n_trees, self.n_trees)
+        if self.n_replicates is not None and self.n_trees is not None:
+            n_replicates = min(_PILOT_REPLICATES, max(4, self.n_replicates // 8))
+            return run_pilot(backend, law, n_replicates, min(n_trees, self.n_trees), key, run)
+        pilot = run_pilot(backend, law, _PILOT_REPLICATES, n_trees, key, run)
+        if typical_rho(pilot) > 4 * n_trees:
+            # The floor was lost in the trees' noise, and the run will be long enough to look again.
+            pilot = run_pilot(backend, law, _PILOT_REPLICATES, 4 * n_trees, key, run)
+        return pilot
 
     def settle(self, pilot: Pilot | None, backend: Backend, fewest_trees: int) -> tuple[int, int]:
         """Return (n_replicates, trees_per_forest). `pilot` is needed if the budget is open."""
@@ -100,8 +107,14 @@ def typical_rho(pilot: Pilot) -> float:
     varies = tree_variance > 0
     if not varies.any():
         return 0.0
-    inverse = float(np.mean(pilot.moments.floor[varies] / tree_variance[varies]))
-    return 1 / max(inverse, 1 / _LARGEST_RHO)
+    inverses = pilot.moments.floor[varies] / tree_variance[varies]
+    if not pilot.pools_trees:
+        # The noise is then a variance on R - 1 degrees of freedom, whose inverse is too large.
+        count, own = pilot.moments.count, 1 / (2 * pilot.n_trees)
+        inverses = (inverses + own) * (count - 3) / (count - 1) - own
+    # A floor that the pilot cannot tell from zero must not call for endless trees.
+    error = float(inverses.std() / np.sqrt(len(inverses)))
+    return 1 / max(float(inverses.mean()), min(2 * error, 1 / _CREDIBLE_RHO), 1 / _LARGEST_RHO)
 
 
 def _excess_kurtosis(pilot: Pilot, rho: float) -> float:

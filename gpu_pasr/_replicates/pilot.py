@@ -31,6 +31,7 @@ class Pilot:
     rows: Indices
     moments: PairMoments
     n_trees: int
+    pools_trees: bool
     seconds_per_tree: float
 
 
@@ -52,4 +53,6 @@ def run_pilot(
         )
         found.append(functools.reduce(PairMoments.merge, blocks))
     seconds = (time.perf_counter() - start) / (_FOLDS * 2 * n_replicates * n_trees)
-    return Pilot(folds.ravel(), PairMoments.side_by_side(found), n_trees, seconds)
+    moments = PairMoments.side_by_side(found)
+    pools_trees = backend.independent_trees and bool(moments.tree_variance.any())
+    return Pilot(folds.ravel(), moments, n_trees, pools_trees, seconds)

@@ -5,7 +5,10 @@ import pytest
 
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning
 from gpu_pasr._estimators import base
+from gpu_pasr._moments import PairMoments
+from gpu_pasr._replicates.budget import typical_rho
 from gpu_pasr._replicates.job import Job
+from gpu_pasr._replicates.pilot import Pilot
 from gpu_pasr._run import Run
 from gpu_pasr.backends.native import NativeBackend
 
@@ -66,3 +69,15 @@ def test_a_very_long_job_is_announced_with_its_time(paper, continuous, monkeypat
     monkeypatch.setattr(base, "_LONG_JOB_SECONDS", 0)
     with pytest.warns(PASRWarning, match=r"grow [\d,]+ trees, .* about \d+:\d\d:\d\d"):
         PASRRegressor(random_state=0).fit(paper.X, continuous)
+
+
+@pytest.mark.parametrize(
+    ("rho", "n_rows", "expected"), [(20, 500, 20), (200, 5000, 200), (1e9, 10, 100)]
+)
+def test_a_large_rho_is_believed_only_if_the_pilot_resolves_it(rho, n_rows, expected):
+    rng = np.random.default_rng(0)
+    shared = rng.normal(size=(16, 1, n_rows, 1))
+    pairs = shared + np.sqrt(rho / 16) * rng.normal(size=(16, 2, n_rows, 1))
+    pilot = Pilot(np.arange(n_rows), PairMoments.from_pairs(pairs), 16, False, 0.0)
+    # A row's estimate of 1 / rho has an error of about 1 / 50.
+    assert typical_rho(pilot) == pytest.approx(expected, rel=0.25)
