@@ -9,7 +9,7 @@ demo: .venv/.built
 	$(BIN)/python examples/demo.py
 
 test: .venv/.built .venv/.dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses logical --maxprocesses 4 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
