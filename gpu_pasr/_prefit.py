@@ -16,12 +16,8 @@ from gpu_pasr._columns import quoted_list
 from gpu_pasr._wrappers import not_fitted
 from gpu_pasr.backends import sklearn_kinds as kinds
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
-from gpu_pasr.backends.weights import (
-    BALANCED_SUBSAMPLE,
-    balancing_weights,
-    bootstrap_draws_by_weight,
-    row_weights,
-)
+from gpu_pasr.backends.sklearn_releases import MISROUTES_MISSING_VALUES, bootstrap_draws_by_weight
+from gpu_pasr.backends.weights import BALANCED_SUBSAMPLE, balancing_weights, row_weights
 
 _TREES_CHECKED = 5
 _SAMPLES_COUNTED = 200
@@ -99,7 +95,7 @@ def check_outcomes(fitted: Any, problem: Problem, y: Floats, labels: Any) -> Non
 
 def check_features(fitted: Any, problem: Problem, y: Floats) -> None:
     """Send each tree's rows down it, and compare what arrives with what its leaves record."""
-    if not kinds.is_stock(fitted):
+    if not kinds.is_stock(fitted) or (MISROUTES_MISSING_VALUES and np.isnan(problem.X).any()):
         return
     for index, rows, weights in _samples(fitted, problem, y):
         member = fitted.estimators_[index]

@@ -2,6 +2,7 @@ import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
+from gpu_pasr.backends.sklearn_releases import bootstrap_draws_by_weight
 
 BUDGET = {"n_replicates": 2, "trees_per_forest": 1, "n_jobs": 1}
 EXPECTED_FAILURES = {
@@ -10,6 +11,11 @@ EXPECTED_FAILURES = {
         "scikit-learn's own forests fail this too."
     )
 }
+if not bootstrap_draws_by_weight():
+    EXPECTED_FAILURES["check_class_weight_classifiers"] = (
+        "Weights in the criterion do not move pure leaves. scikit-learn's own forests pass because "
+        "the check sets their min_weight_fraction_leaf."
+    )
 
 
 @pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")

@@ -18,7 +18,7 @@ from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning
 from gpu_pasr._run import Run
 from gpu_pasr.backends.base import UnsupportedForestError
 from gpu_pasr.backends.choice import choose_backend
-from gpu_pasr.backends.weights import bootstrap_draws_by_weight
+from gpu_pasr.backends.sklearn_releases import bootstrap_draws_by_weight
 from tests.backends.sklearn_cases import TINY, assert_same_law, make_data, problem_for
 
 WEIGHTS = np.random.default_rng(1).exponential(size=60) ** 2 + 0.05

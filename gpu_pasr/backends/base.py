@@ -15,6 +15,7 @@ from gpu_pasr._keys import Purpose, derive, derive_each
 from gpu_pasr._moments import PairMoments, pool_trees
 from gpu_pasr._run import Run
 from gpu_pasr._task import Task
+from gpu_pasr.backends.sklearn_releases import bootstrap_draws_by_weight
 from gpu_pasr.laws.base import Law
 
 # Replicates are reduced in blocks of this many, and the blocks are merged in order. That makes the
@@ -38,6 +39,9 @@ class Problem:
     sample_weight : ndarray of shape (n,) or None
     class_weight : "balanced", tuple of float by class code, or None
         Taken out of `forest`, so that it can be applied to each synthetic outcome.
+    draws_by_weight : bool or None
+        Whether a bootstrap takes the weights as its probabilities. It is set from the installed
+        scikit-learn and then kept, so that an upgrade does not change a saved model.
     """
 
     X: Any
@@ -45,6 +49,11 @@ class Problem:
     task: Task = dataclasses.field(default_factory=Task)
     sample_weight: Floats | None = None
     class_weight: str | tuple[float, ...] | None = None
+    draws_by_weight: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.is_weighted and self.draws_by_weight is None:
+            object.__setattr__(self, "draws_by_weight", bootstrap_draws_by_weight())
 
     @property
     def is_weighted(self) -> bool:

@@ -24,7 +24,7 @@ from gpu_pasr.backends.base import (
     UnsupportedForestError,
 )
 from gpu_pasr.backends.native_kinds import KINDS
-from gpu_pasr.backends.weights import bootstrap_draws_by_weight, row_weights
+from gpu_pasr.backends.weights import row_weights
 
 
 class Cache:
@@ -71,9 +71,7 @@ class NativeBackend(Backend):
         self.counts = count_design(problem.forest, problem.X.shape, problem.task)
         self.n_estimators = self.counts.n_estimators
         self.independent_trees = KINDS[problem.task.kind].is_average
-        self.weights_are_draws = (
-            problem.is_weighted and problem.forest.bootstrap and bootstrap_draws_by_weight()
-        )
+        self.weights_are_draws = bool(problem.draws_by_weight and problem.forest.bootstrap)
         self._matrix = Cache()
         self._kept = Cache()
 

@@ -18,7 +18,7 @@ from gpu_pasr.backends.base import Backend, Forest, Predictions, Problem
 from gpu_pasr.backends.sklearn_design import from_design, refusal
 from gpu_pasr.backends.sklearn_members import ConstantForest, SklearnForest
 from gpu_pasr.backends.sklearn_precision import describe_blurred_column
-from gpu_pasr.backends.weights import bootstrap_draws_by_weight
+from gpu_pasr.backends.sklearn_releases import bootstrap_draws_by_weight
 
 # Small trees hold the GIL, so forests are spread over processes when that repays starting them.
 _SECONDS_WORTH_PROCESSES = 3.0

@@ -10,7 +10,7 @@ from gpu_pasr._checks import is_integer
 from gpu_pasr._design import count_design
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
 from gpu_pasr.backends.sklearn_kinds import fit_on_blanks
-from gpu_pasr.backends.weights import bootstrap_draws_by_weight
+from gpu_pasr.backends.sklearn_releases import bootstrap_draws_by_weight
 
 
 def refusal(what: str) -> UnsupportedForestError:

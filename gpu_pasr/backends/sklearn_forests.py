@@ -21,7 +21,8 @@ from gpu_pasr.backends.sklearn_precision import (
     describe_blurred_column,
     describe_blurred_outcome,
 )
-from gpu_pasr.backends.weights import BALANCED_SUBSAMPLE, bootstrap_draws_by_weight
+from gpu_pasr.backends.sklearn_releases import bootstrap_draws_by_weight
+from gpu_pasr.backends.weights import BALANCED_SUBSAMPLE
 
 # Parameters that the translation follows at any value, or that leave the law alone.
 _FOLLOWED = {

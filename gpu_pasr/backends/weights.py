@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from sklearn.ensemble import BaggingRegressor, RandomForestRegressor
 
 from gpu_pasr._arrays import Floats
 from gpu_pasr._checks import is_real
@@ -17,21 +14,6 @@ from gpu_pasr._columns import quoted_list
 from gpu_pasr.backends.base import Problem
 
 BALANCED, BALANCED_SUBSAMPLE = "balanced", "balanced_subsample"
-
-
-@functools.cache
-def bootstrap_draws_by_weight(bagging: bool = False) -> bool:
-    """Whether weights are sampling probabilities, as in 1.9, or weights in the criterion.
-
-    Bagging changed in another release than the forests did.
-    """
-    weights = np.r_[64.0, np.zeros(63)]
-    forest = (BaggingRegressor if bagging else RandomForestRegressor)(
-        n_estimators=1, random_state=0
-    )
-    with warnings.catch_warnings(action="ignore"):
-        forest.fit(weights[:, None], weights, sample_weight=weights)
-    return not forest.estimators_samples_[0].any()
 
 
 def code_class_weight(class_weight: Any, labels: Any) -> str | tuple[float, ...] | None:
@@ -83,7 +65,7 @@ def row_weights(problem: Problem, y: Floats) -> Floats | None:
         return weights
     codes = y.astype(np.intp)
     if problem.class_weight == BALANCED:
-        factors = balancing_weights(codes, weights if bootstrap_draws_by_weight() else None)
+        factors = balancing_weights(codes, weights if problem.draws_by_weight else None)
     else:
         factors = np.array(problem.class_weight)[codes]
     return factors if weights is None else factors * weights

@@ -20,6 +20,7 @@ from gpu_pasr import PASRWarning
 from gpu_pasr._run import Run
 from gpu_pasr.backends.base import UnsupportedForestError
 from gpu_pasr.backends.choice import choose_backend
+from gpu_pasr.backends.sklearn_releases import RELEASE
 from tests.backends.sklearn_cases import assert_same_law, make_data, problem_for
 
 
@@ -104,6 +105,7 @@ def test_a_parameter_from_a_later_release_is_not_ignored(monkeypatch):
         choose_backend(problem, "native")
 
 
+@pytest.mark.skipif(RELEASE < (1, 8), reason="these releases do not apply the feature tolerance")
 def test_data_under_the_librarys_tolerances_stay_with_the_library():
     X, y = make_data()
     forest = RandomForestRegressor(1, bootstrap=False)

@@ -66,3 +66,5 @@ if __name__ == "__main__":
         model = make(name)
         model.save(folder / f"{name}.pasr")
         answers(model).to_csv(folder / f"{name}.csv", index=False)
+    (folder / "paper.checkpoint").unlink(missing_ok=True)
+    answers(gpu_pasr.load(folder / "paper.pasr").set_params(checkpoint=folder / "paper.checkpoint"))

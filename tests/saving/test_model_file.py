@@ -3,6 +3,7 @@ import decimal
 import io
 import json
 import pickle
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -23,7 +24,7 @@ from sklearn.preprocessing import StandardScaler
 import gpu_pasr
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
 from gpu_pasr._saving import model_file
-from tests.saving.models import BUDGET, NAMES, answers, make
+from tests.saving.models import BUDGET, NAMES, answers, make, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
 HERE = Path(__file__).parent
@@ -65,6 +66,30 @@ def test_version_1_files_still_give_their_answers(name):
     # XGBoost's replicates follow its own version; only the stored trees are ours to keep.
     columns = ["prediction", "lower", "upper"] if name == "xgboost" else list(expected)
     assert_allclose(found[columns], expected[columns], rtol=1e-6, atol=1e-9)
+
+
+def test_a_version_1_checkpoint_still_spares_its_replicates(tmp_path, monkeypatch):
+    checkpoint = shutil.copy(HERE / "version_1" / "paper.checkpoint", tmp_path)
+    model = gpu_pasr.load(HERE / "version_1" / "paper.pasr").set_params(checkpoint=checkpoint)
+    monkeypatch.delattr("gpu_pasr.backends.base.Backend.reduce_pairs")
+    assert_allclose(answers(model), pd.read_csv(HERE / "version_1" / "paper.csv"), rtol=1e-6)
+
+
+@pytest.mark.parametrize("draws_by_weight", [False, True])
+def test_a_weighted_model_outlives_a_change_in_what_weights_mean(
+    tmp_path, monkeypatch, draws_by_weight
+):
+    def fit(meaning):
+        monkeypatch.setattr("gpu_pasr.backends.base.bootstrap_draws_by_weight", lambda: meaning)
+        X, row = table(), np.arange(60)
+        model = PASRClassifier(ForestDesign(30), class_weight="balanced", **BUDGET)
+        return model.fit(X, row % 5 < 2, 1 + row % 4)
+
+    before = fit(draws_by_weight)
+    expected = answers(before)
+    before.save(tmp_path / "model")
+    assert not answers(fit(not draws_by_weight)).equals(expected)
+    assert_frame_equal(answers(gpu_pasr.load(tmp_path / "model")), expected, check_exact=True)
 
 
 def layout(path):
