@@ -10,6 +10,7 @@ from gpu_pasr._run import Run
 from gpu_pasr._task import Task, classes_task
 from gpu_pasr.backends.base import Problem
 from gpu_pasr.backends.native import NativeBackend
+from gpu_pasr.backends.sklearn_releases import MISROUTES_MISSING_VALUES
 from gpu_pasr.datasets import make_paper_data
 from tests.kernels.engine import awkward_features, signal
 
@@ -98,6 +99,7 @@ def assert_same_mean(ours, theirs):
     assert np.all(np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) <= 4.5 * error + 1e-9)
 
 
+@pytest.mark.skipif(MISROUTES_MISSING_VALUES, reason="this scikit-learn misroutes missing values")
 @pytest.mark.parametrize("n_classes", [0, 3])
 @pytest.mark.parametrize("name", SETTINGS)
 def test_trees_have_the_law_of_scikit_learn(name, n_classes):

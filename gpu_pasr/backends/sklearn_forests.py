@@ -21,7 +21,7 @@ from gpu_pasr.backends.sklearn_precision import (
     describe_blurred_column,
     describe_blurred_outcome,
 )
-from gpu_pasr.backends.sklearn_releases import bootstrap_draws_by_weight
+from gpu_pasr.backends.sklearn_releases import MISROUTES_MISSING_VALUES, bootstrap_draws_by_weight
 from gpu_pasr.backends.weights import BALANCED_SUBSAMPLE
 
 # Parameters that the translation follows at any value, or that leave the law alone.
@@ -146,6 +146,8 @@ def _data_obstacles(problem: Problem, design: ForestDesign) -> Iterator[str]:
         limits = (design.min_samples_leaf, design.min_samples_split, design.max_depth)
         if limits != (1, 2, None) or len(np.unique(as_float32(X), axis=0)) < len(X):
             yield "max_samples_leaf=1 where a leaf can hold several rows"
+    if MISROUTES_MISSING_VALUES and np.isnan(X).any():
+        yield "missing values as scikit-learn before 1.8 treats them"
     for blurred in (describe_blurred_column(X), describe_blurred_outcome(problem.task)):
         if blurred is not None:
             yield blurred

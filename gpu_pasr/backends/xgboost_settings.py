@@ -42,6 +42,12 @@ def import_xgboost() -> Any:
         raise ImportError(
             "The xgboost backend needs XGBoost. Run pip install 'gpu-pasr[xgboost]'."
         ) from error
+    # Earlier releases open a later model without complaint, and misread its intercept.
+    if tuple(map(int, xgboost.__version__.split(".")[:2])) < (3, 1):
+        raise ImportError(
+            f"The xgboost backend needs XGBoost 3.1 or later, not {xgboost.__version__}. "
+            "Run pip install --upgrade xgboost."
+        )
     return xgboost
 
 

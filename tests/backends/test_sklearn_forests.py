@@ -20,7 +20,7 @@ from gpu_pasr import PASRWarning
 from gpu_pasr._run import Run
 from gpu_pasr.backends.base import UnsupportedForestError
 from gpu_pasr.backends.choice import choose_backend
-from gpu_pasr.backends.sklearn_releases import RELEASE
+from gpu_pasr.backends.sklearn_releases import MISROUTES_MISSING_VALUES, RELEASE
 from tests.backends.sklearn_cases import assert_same_law, make_data, problem_for
 
 
@@ -46,6 +46,8 @@ class Subclass(RandomForestRegressor):
     ids=str,
 )
 def test_the_native_engine_grows_the_forests_own_law(forest, has_gaps):
+    if has_gaps and MISROUTES_MISSING_VALUES:
+        pytest.skip("this scikit-learn misroutes missing values")
     X, y = make_data(is_classifier(forest), has_gaps)
     assert_same_law(*problem_for(forest, X, y))
 
@@ -113,6 +115,16 @@ def test_data_under_the_librarys_tolerances_stay_with_the_library():
         assert clone(forest).fit(features, outcome).estimators_[0].tree_.node_count == 1
         with pytest.raises(UnsupportedForestError, match=named):
             choose_backend(problem_for(forest, features, outcome)[0], "native")
+
+
+@pytest.mark.parametrize(("misroutes", "expected"), [(True, "sklearn"), (False, "native")])
+@pytest.mark.filterwarnings("ignore:.*missing values as scikit-learn before")
+def test_missing_cells_stay_with_a_release_that_treats_them_otherwise(
+    monkeypatch, misroutes, expected
+):
+    monkeypatch.setattr("gpu_pasr.backends.sklearn_forests.MISROUTES_MISSING_VALUES", misroutes)
+    problem, _ = problem_for(RandomForestRegressor(), *make_data(has_gaps=True))
+    assert choose_backend(problem, "auto")[0].name == expected
 
 
 def test_a_few_near_ties_in_a_large_table_do_not_matter():

@@ -281,3 +281,9 @@ def test_a_missing_library_names_the_extra(paper, continuous, monkeypatch):
     monkeypatch.setitem(sys.modules, "xgboost", None)
     with pytest.raises(ImportError, match=r"gpu-pasr\[xgboost\]"):
         PASRRegressor(design(), backend="xgboost").fit(paper.X, continuous)
+
+
+def test_a_release_that_would_misread_saved_trees_is_refused(monkeypatch):
+    monkeypatch.setattr(xgboost, "__version__", "3.0.5")
+    with pytest.raises(ImportError, match=r"3\.1 or later, not 3\.0\.5"):
+        xgboost_settings.import_xgboost()

@@ -40,7 +40,9 @@ def make(name):
         return gpu_pasr.PASRRegressor(design, method="paper", **BUDGET).fit(X, y)
     if name == "binary":
         forest = ExtraTreesClassifier(30, class_weight="balanced")
-        return gpu_pasr.PASRClassifier(forest, method="paper", **BUDGET).fit(X, y > 7)
+        return gpu_pasr.PASRClassifier(forest, method="paper", **BUDGET).fit(
+            X.fillna({"dose": 2}), y > 7
+        )
     if name == "classes":
         return gpu_pasr.PASRClassifier(design, **BUDGET).fit(
             X, np.array(["low", "süd", "=high"])[np.digitize(y, [6, 9])]
