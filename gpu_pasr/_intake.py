@@ -7,6 +7,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.base import clone, is_classifier
 
@@ -157,6 +158,7 @@ def take_in(forest: Any, X: Any, y: Any, sample_weight: Any, *, prefit: bool, ow
                 "the forest, or prefit=False."
             )
         forest = fitted = forest if kinds.has_own_backend(forest) else snapshot(forest)
+    forest = _without_categorical_splits(clone(forest), fitted, table)
     if fitted is not None and (encoder := _encoder_of(fitted, table)):
         matrix = Features(encoder).encode(table, f"the {type(fitted).__name__}").copy()
     elif on_device := device_matrix(table, owner=owner):
@@ -167,7 +169,26 @@ def take_in(forest: Any, X: Any, y: Any, sample_weight: Any, *, prefit: bool, ow
         if not (matrix.flags.owndata and matrix is not table):
             matrix = np.array(matrix)
     features = Features(encoder, found.preprocessing)
-    return Intake(features, matrix, clone(forest), fitted, X, y, owner)
+    return Intake(features, matrix, forest, fitted, X, y, owner)
+
+
+def _without_categorical_splits(forest: Any, fitted: Any, table: Any) -> Any:
+    """Clear scikit-learn's `categorical_features` if it selects no column, and refuse otherwise."""
+    if (chosen := getattr(forest, "categorical_features", None)) is None:
+        return forest
+    if fitted is not None:
+        is_used = fitted.is_categorical_ is not None
+    elif isinstance(chosen, str):  # "from_dtype"
+        dtypes = nw.from_native(table).schema.dtypes() if column_names(table) else []
+        is_used = any(dtype in (nw.Categorical, nw.Enum) for dtype in dtypes)
+    else:
+        is_used = True
+    if is_used:
+        raise UnsupportedForestError(
+            "scikit-learn's own categorical splits are not supported. Use a forest with "
+            "categorical_features=None; text and categorical columns are then coded for it."
+        )
+    return forest.set_params(categorical_features=None)
 
 
 def _encoder_of(fitted: Any, table: Any) -> TableEncoder | None:

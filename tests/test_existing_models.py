@@ -33,6 +33,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning, covariance_floor
 from gpu_pasr._run import Run
+from gpu_pasr.backends.sklearn_releases import RELEASE
 from tests.backends.sklearn_cases import CLIPPED_FLOORS, TINY, make_data
 
 pytestmark = pytest.mark.filterwarnings(
@@ -311,6 +312,25 @@ def test_rounding_missing_cells_and_warm_starts_raise_no_alarm(kind):
     fitted = seeded(kind(warm_start=True)).fit(gappy, Y).set_params(n_estimators=17).fit(gappy, Y)
     model = wrap(fitted).fit(gappy.round(9), Y.astype(np.float32))
     assert_array_equal(model.predict(gappy), fitted.predict(gappy))
+
+
+@pytest.mark.skipif(RELEASE < (1, 10), reason="this scikit-learn has no categorical splits")
+@pytest.mark.parametrize("prefit", [False, True])
+def test_categorical_splits_are_refused_only_where_they_would_be_made(prefit):
+    def fit(table, chosen):
+        made = RandomForestRegressor(10, categorical_features=chosen, random_state=0)
+        return (wrap(made.fit(table, Y)) if prefit else wrap(made).set_params(prefit=False)).fit(
+            table, Y
+        )
+
+    numbers = pd.DataFrame({"size": X[:, 0], "kind": 10 * (np.arange(len(X)) % 3)})
+    assert fit(numbers, "from_dtype").backend_ == "native"
+    for table, chosen in [
+        (numbers.astype({"kind": "category"}), "from_dtype"),
+        (numbers, ["kind"]),
+    ]:
+        with pytest.raises(ValueError, match="categorical_features=None"):
+            fit(table, chosen)
 
 
 def test_bagging_under_metadata_routing_raises_no_alarm():

@@ -70,8 +70,9 @@ def _fit_linear(X: Floats, target: Floats, logistic: bool, key: int) -> tuple[Li
         if logistic and np.ptp(target[kept]) == 0:
             slopes, intercept = np.zeros(X.shape[1]), 10 * (2 * target[kept][0] - 1)
         else:
-            solver = LogisticRegression(C=2 / penalty) if logistic else Ridge(penalty)
-            solver.fit(sample[kept], target[kept])
+            # Light rows stand for a heavy penalty, whose argument differs between releases.
+            solver, weight = (LogisticRegression(), 2) if logistic else (Ridge(), 1)
+            solver.fit(sample[kept], target[kept], np.full(kept.sum(), weight / penalty))
             slopes, intercept = solver.coef_.ravel() / deviations, np.ravel(solver.intercept_)[0]
         model = LinearModel(logistic, limits, slopes.round(_DIGITS), round(intercept, _DIGITS))
         held_out[fold_of_row == fold] = model.predict(X[fold_of_row == fold], Run())

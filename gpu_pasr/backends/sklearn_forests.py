@@ -31,7 +31,8 @@ _FOLLOWED = {
     *("max_depth", "min_samples_split", "min_samples_leaf", "splitter"),
     *("default_quantiles", "max_samples_leaf"),
 }
-# Parameters that it follows at these values only. One that is in neither list is never followed.
+# Parameters that it follows at these values only. One that is in neither list is followed only at a
+# default of None, which is how a later release leaves a new feature off.
 _FOLLOWED_AT: dict[str, tuple[Any, ...]] = {
     # Friedman's score is the fall in squared error times the node's weight: the same cut wins.
     "criterion": ("squared_error", "friedman_mse", "gini"),
@@ -75,18 +76,25 @@ def _setting_obstacles(forest: Any) -> Iterator[str]:
     if not kinds.is_stock(forest):
         yield f"the subclass {type(forest).__name__}"
         return
-    settings = list(forest.get_params(deep=False).items())
+    settings = _settings_in_use(forest)
     if kinds.is_bagging(forest) and (member := forest.estimator) is not None:
         if not (kinds.is_tree(member) and kinds.is_stock(member)):
             yield f"estimator={type(member).__name__}()"
             return
-        settings += kinds.tree_settings(forest).items()
+        settings += _settings_in_use(member)
     for name, value in settings:
         is_scalar = value is None or np.isscalar(value)
         if name not in _FOLLOWED and not (is_scalar and value in _FOLLOWED_AT.get(name, ())):
             yield f"{name}={value!r}"
     if kinds.pools_leaves(forest):
         yield f"max_samples_leaf={forest.max_samples_leaf!r}"
+
+
+def _settings_in_use(estimator: Any) -> list[tuple[str, Any]]:
+    defaults = type(estimator)().get_params(deep=False)
+    off = {name for name, default in defaults.items() if default is None}
+    settings = estimator.get_params(deep=False).items()
+    return [(name, value) for name, value in settings if value is not None or name not in off]
 
 
 def _weight_obstacles(problem: Problem) -> Iterator[str]:

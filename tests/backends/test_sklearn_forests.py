@@ -20,6 +20,7 @@ from gpu_pasr import PASRWarning
 from gpu_pasr._run import Run
 from gpu_pasr.backends.base import UnsupportedForestError
 from gpu_pasr.backends.choice import choose_backend
+from gpu_pasr.backends.sklearn_forests import _setting_obstacles
 from gpu_pasr.backends.sklearn_releases import MISROUTES_MISSING_VALUES, RELEASE
 from tests.backends.sklearn_cases import assert_same_law, make_data, problem_for
 
@@ -105,6 +106,18 @@ def test_a_parameter_from_a_later_release_is_not_ignored(monkeypatch):
     monkeypatch.setattr(problem.forest, "get_params", lambda deep: known | {"max_bins": None})
     with pytest.raises(UnsupportedForestError, match="max_bins=None"):
         choose_backend(problem, "native")
+
+
+@pytest.mark.parametrize(("value", "expected"), [(None, []), (64, ["max_bins=64"])])
+def test_a_later_feature_that_is_off_by_default_costs_nothing(monkeypatch, value, expected):
+    get_params = RandomForestRegressor.get_params
+    problem, _ = problem_for(RandomForestRegressor(), *make_data())
+
+    def with_bins(self, deep=True):
+        return get_params(self, deep) | {"max_bins": value if self is problem.forest else None}
+
+    monkeypatch.setattr(RandomForestRegressor, "get_params", with_bins)
+    assert list(_setting_obstacles(problem.forest)) == expected
 
 
 @pytest.mark.skipif(RELEASE < (1, 8), reason="these releases do not apply the feature tolerance")

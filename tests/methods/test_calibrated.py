@@ -155,9 +155,9 @@ def test_users_models_define_the_law_in_the_users_units():
 
 def test_a_users_classifier_defines_the_class_law(paper, continuous):
     y = np.array(["a", "b", "c"])[np.digitize(continuous, [-0.5, 1])]
-    model = PASRClassifier(mean_model=LogisticRegression(C=0.1), random_state=0, **BUDGET)
+    model = PASRClassifier(mean_model=LogisticRegression(), random_state=0, **BUDGET)
     law = model.fit(paper.X, y)._fitted.method.law
-    expected = LogisticRegression(C=0.1).fit(paper.X, y).predict_proba(paper.X)
+    expected = LogisticRegression().fit(paper.X, y).predict_proba(paper.X)
     assert_allclose(law.probabilities, expected, atol=0.05)
 
 
