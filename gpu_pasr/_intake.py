@@ -179,7 +179,8 @@ def _without_categorical_splits(forest: Any, fitted: Any, table: Any) -> Any:
     if fitted is not None:
         is_used = fitted.is_categorical_ is not None
     elif isinstance(chosen, str):  # "from_dtype"
-        dtypes = nw.from_native(table).schema.dtypes() if column_names(table) else []
+        frame = nw.from_native(table, pass_through=True)
+        dtypes = frame.schema.dtypes() if isinstance(frame, nw.DataFrame) else []
         is_used = any(dtype in (nw.Categorical, nw.Enum) for dtype in dtypes)
     else:
         is_used = True

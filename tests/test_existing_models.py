@@ -1,6 +1,7 @@
 """Forests that users bring: fitted or not, bare or inside pipelines and searches."""
 
 import pickle
+import warnings
 
 import joblib
 import numpy as np
@@ -319,9 +320,10 @@ def test_rounding_missing_cells_and_warm_starts_raise_no_alarm(kind):
 def test_categorical_splits_are_refused_only_where_they_would_be_made(prefit):
     def fit(table, chosen):
         made = RandomForestRegressor(10, categorical_features=chosen, random_state=0)
-        return (wrap(made.fit(table, Y)) if prefit else wrap(made).set_params(prefit=False)).fit(
-            table, Y
-        )
+        if prefit:
+            with warnings.catch_warnings(action="ignore"):  # the library's, about feature names
+                made.fit(table, Y)
+        return wrap(made, prefit).fit(table, Y)
 
     numbers = pd.DataFrame({"size": X[:, 0], "kind": 10 * (np.arange(len(X)) % 3)})
     assert fit(numbers, "from_dtype").backend_ == "native"

@@ -60,7 +60,7 @@ def check_tree_moments() -> str:
 def check_pair_moments() -> str:
     generator = np.random.default_rng(0)
     means, variances = generator.random((2, 19, 2, 37, 3))
-    signs = generator.choice([-1.0, 1.0], 19)
+    signs = np.where(generator.random(19) < 0.5, -1.0, 1.0)
     fields: list[tuple[Any, Any]] = []
     for pooled_trees, pairs in ((0, means), (7, pool_trees(means, variances, 7, signs))):
         found = pair_moments(to_device(means), to_device(variances), signs, pooled_trees)

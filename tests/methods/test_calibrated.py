@@ -4,6 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MinMaxScaler
 
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning, covariance_floor
 from gpu_pasr._methods.conformal import _upper_tail
@@ -155,9 +157,10 @@ def test_users_models_define_the_law_in_the_users_units():
 
 def test_a_users_classifier_defines_the_class_law(paper, continuous):
     y = np.array(["a", "b", "c"])[np.digitize(continuous, [-0.5, 1])]
-    model = PASRClassifier(mean_model=LogisticRegression(), random_state=0, **BUDGET)
+    smooth = make_pipeline(MinMaxScaler(), LogisticRegression())
+    model = PASRClassifier(mean_model=smooth, random_state=0, **BUDGET)
     law = model.fit(paper.X, y)._fitted.method.law
-    expected = LogisticRegression().fit(paper.X, y).predict_proba(paper.X)
+    expected = smooth.fit(paper.X, y).predict_proba(paper.X)
     assert_allclose(law.probabilities, expected, atol=0.05)
 
 
