@@ -56,13 +56,13 @@ class BestCut {
   }
 
   // The best score in every lane, or 0 if there is none yet.
-  Floats score() const { return (Floats)lane_max(max_across(scores_), Ints{}); }
+  Floats score() const { return (Floats)splat(std::max(max_across(scores_), 0)); }
 
   Cut result() const {
     const Ints top = scores_ == max_across(scores_);
-    const Ints candidate = min_across(top ? candidates_ : splat(kIntMax));
-    const Ints rank = min_across((top & (candidates_ == candidate)) ? ranks_ : splat(kIntMax));
-    return {candidate[0], rank[0]};
+    const i32 candidate = min_across(top ? candidates_ : splat(kIntMax));
+    const i32 rank = min_across((top & (candidates_ == candidate)) ? ranks_ : splat(kIntMax));
+    return {candidate, rank};
   }
 
  private:

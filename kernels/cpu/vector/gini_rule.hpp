@@ -50,9 +50,9 @@ class GiniRule final : public SplitRule {
       all += counts;
       ones += counts & (load(node.labels + place) == 1.0f);
     }
-    const i32 count = gradients.total_hessian = sum_across(all)[0];
+    const i32 count = gradients.total_hessian = sum_across(all);
     if (class_counts_.size() == 2) {
-      class_counts_[1] = sum_across(ones)[0];
+      class_counts_[1] = sum_across(ones);
       class_counts_[0] = count - class_counts_[1];
       return count;
     }

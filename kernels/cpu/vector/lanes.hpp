@@ -24,6 +24,7 @@ constexpr u32 kLanes = 4;
 using Ints = i32 __attribute__((vector_size(4 * kLanes)));
 using Floats = float __attribute__((vector_size(4 * kLanes)));
 using Quad = i32 __attribute__((vector_size(16)));
+using FloatQuad = float __attribute__((vector_size(16)));
 
 constexpr i32 kIntMax = std::numeric_limits<i32>::max();
 constexpr u32 kAllLanes = (1u << kLanes) - 1;
@@ -95,25 +96,28 @@ namespace pasr::PASR_PATH {
 inline Ints lanes_within(u32 remaining) { return lane_numbers() < static_cast<i32>(remaining); }
 inline u32 bits_within(u32 remaining) { return (1u << std::min(remaining, kLanes)) - 1; }
 
-// Reductions. They leave the result in every lane.
-inline Ints sum_across(Ints lanes) {
-  if constexpr (kLanes == 8) lanes += swap_lanes<4>(lanes);
-  lanes += swap_lanes<2>(lanes);
-  return lanes + swap_lanes<1>(lanes);
+// Reductions. Halving the vector first is cheaper than shuffling across its halves.
+template <typename Vector, typename Combine>
+inline auto reduce_lanes(Vector lanes, Combine combine) {
+  using Four = std::conditional_t<std::is_same_v<Vector, Ints>, Quad, FloatQuad>;
+  Four four = (Four)quad_at<0>((Ints)lanes);
+  if constexpr (kLanes == 8) four = combine(four, (Four)quad_at<kLanes - 4>((Ints)lanes));
+  four = combine(four, Four{four[2], four[3], four[0], four[1]});
+  return combine(four, Four{four[1], four[0], four[3], four[2]})[0];
+}
+
+inline i32 sum_across(Ints lanes) {
+  return reduce_lanes(lanes, [](Quad a, Quad b) { return a + b; });
 }
 
 template <typename Vector>
-inline Vector max_across(Vector lanes) {
-  if constexpr (kLanes == 8) lanes = lane_max(lanes, (Vector)swap_lanes<4>((Ints)lanes));
-  lanes = lane_max(lanes, (Vector)swap_lanes<2>((Ints)lanes));
-  return lane_max(lanes, (Vector)swap_lanes<1>((Ints)lanes));
+inline auto max_across(Vector lanes) {
+  return reduce_lanes(lanes, [](auto a, auto b) { return lane_max(a, b); });
 }
 
 template <typename Vector>
-inline Vector min_across(Vector lanes) {
-  if constexpr (kLanes == 8) lanes = lane_min(lanes, (Vector)swap_lanes<4>((Ints)lanes));
-  lanes = lane_min(lanes, (Vector)swap_lanes<2>((Ints)lanes));
-  return lane_min(lanes, (Vector)swap_lanes<1>((Ints)lanes));
+inline auto min_across(Vector lanes) {
+  return reduce_lanes(lanes, [](auto a, auto b) { return lane_min(a, b); });
 }
 
 }  // namespace pasr::PASR_PATH

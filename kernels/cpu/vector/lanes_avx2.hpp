@@ -6,12 +6,10 @@ namespace pasr::avx2 {
 
 inline Ints lane_numbers() { return Ints{0, 1, 2, 3, 4, 5, 6, 7}; }
 
-template <u32 kDistance>
-inline Ints swap_lanes(Ints lanes) {
-  const __m256i raw = (__m256i)lanes;
-  if constexpr (kDistance == 4) return (Ints)_mm256_permute2x128_si256(raw, raw, 1);
-  if constexpr (kDistance == 2) return (Ints)_mm256_shuffle_epi32(raw, 0b01001110);
-  return (Ints)_mm256_shuffle_epi32(raw, 0b10110001);
+template <u32 kFirstLane>
+inline Quad quad_at(Ints lanes) {
+  if constexpr (kFirstLane == 0) return (Quad)_mm256_castsi256_si128((__m256i)lanes);
+  return (Quad)_mm256_extracti128_si256((__m256i)lanes, 1);
 }
 
 inline u32 to_bits(Ints mask) { return static_cast<u32>(_mm256_movemask_ps((__m256)mask)); }

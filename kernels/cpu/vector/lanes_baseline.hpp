@@ -5,11 +5,10 @@ namespace pasr::baseline {
 
 inline Ints lane_numbers() { return Ints{0, 1, 2, 3}; }
 
-// Exchanges each lane with the one `kDistance` away.
-template <u32 kDistance>
-inline Ints swap_lanes(Ints lanes) {
-  constexpr u32 kStep = kDistance % kLanes;
-  return Ints{lanes[0 ^ kStep], lanes[1 ^ kStep], lanes[2 ^ kStep], lanes[3 ^ kStep]};
+// Four consecutive lanes.
+template <u32 kFirstLane>
+inline Quad quad_at(Ints lanes) {
+  return lanes;
 }
 
 inline u32 to_bits(Ints mask) {

@@ -25,9 +25,9 @@ class MeanRule final : public SplitRule {
       total_count += counts;
       store(hessians + place, counts);
     }
-    const float low = min_across(lowest)[0], high = max_across(highest)[0];
+    const float low = min_across(lowest), high = max_across(highest);
     if (high - low < kSmallestRange) return false;
-    const i32 count = gradients.total_hessian = sum_across(total_count)[0];
+    const i32 count = gradients.total_hessian = sum_across(total_count);
     const float share = static_cast<float>(gradient_budget(count)) / static_cast<float>(count);
 
     float centre = low + 0.5f * (high - low);
@@ -65,7 +65,7 @@ class MeanRule final : public SplitRule {
       store(values + place, weighted);
       total += weighted;
     }
-    return sum_across(total)[0];
+    return sum_across(total);
   }
 
   static i32 absolute_sum(const Gradients& gradients, u32 size) {
@@ -73,7 +73,7 @@ class MeanRule final : public SplitRule {
     for (u32 place = 0; place < size; place += kLanes) {
       total += lane_abs(load(gradients.values.data() + place));
     }
-    return sum_across(total)[0];
+    return sum_across(total);
   }
 };
 

@@ -61,7 +61,7 @@ class PackedRows {
     for (u32 place = 0; place < kRows; place += kLanes) {
       right += (load(ranks_ + place) > 1) & load(words_ + place);
     }
-    best.offer_later(candidate, splat(1), scores(totals, sum_across(right)));
+    best.offer_later(candidate, splat(1), scores(totals, splat(sum_across(right))));
   }
 
  private:

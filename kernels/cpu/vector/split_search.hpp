@@ -219,7 +219,7 @@ class SplitSearch {
       highest = lane_max(highest, some);
       store(ranks + place, some);
     }
-    return {min_across(lowest)[0], max_across(highest)[0]};
+    return {min_across(lowest), max_across(highest)};
   }
 
   Ints tallies_at(u32 place) const {

@@ -220,7 +220,7 @@ class TreeGrower final : public Grower {
     for (u32 place = 0; place < rows.size; place += kLanes) {
       draws += load(rows.counts + place) & lanes_within(rows.size - place);
     }
-    return static_cast<u32>(sum_across(draws)[0]);
+    return static_cast<u32>(sum_across(draws));
   }
 
   // Also fills in `split`, whose threshold lies midway between the two sides' nearest values.
@@ -245,7 +245,7 @@ class TreeGrower final : public Grower {
     const double threshold =
         procedure_.random_splits
             ? chosen.threshold
-            : column.midpoint(max_across(left_highest)[0], min_across(right_lowest)[0]);
+            : column.midpoint(max_across(left_highest), min_across(right_lowest));
     // With no missing value to learn from, a missing query follows the majority.
     const bool missing_goes_left =
         chosen.missing_goes_left | ((to_bits(missing) == 0) & (2 * n_left > range.size));
