@@ -99,7 +99,7 @@ def measure(X: Any, parts: tuple, n_fits: int, n_peer_fits: int, rng: Any) -> di
 
 
 def main() -> None:
-    sizes = (4, 1) if make_parser(__doc__).parse_args().quick else (30, 4)
+    sizes = (4, 1) if make_parser(__doc__, any_backend=False).parse_args().quick else (30, 4)
     rng = np.random.default_rng(0)
     X = rng.random((N_ROWS + N_QUERIES, 6))
     cells = {name: measure(X, parts, *sizes, rng) for name, parts in mechanisms(X).items()}

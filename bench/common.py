@@ -21,10 +21,11 @@ RESULTS = Path(__file__).parent / "results"
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
 
 
-def make_parser(description: str | None) -> argparse.ArgumentParser:
+def make_parser(description: str | None, any_backend: bool = True) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a smaller, noisier run")
-    parser.add_argument("--backend", default="native", help="the backend to measure")
+    if any_backend:
+        parser.add_argument("--backend", default="native", help="the backend to measure")
     # Small budgets clip a few floors, and say so on every call.
     warnings.filterwarnings("ignore", category=PASRWarning)
     return parser

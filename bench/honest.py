@@ -84,7 +84,7 @@ def measure(X: Any, mean: Any, deviation: Any, n_fits: int, n_redraws: int, rng:
 
 
 def main() -> None:
-    quick = make_parser(__doc__).parse_args().quick
+    quick = make_parser(__doc__, any_backend=False).parse_args().quick
     rng = np.random.default_rng(0)
     sizes = (1, 40) if quick else (8, 300)
     cells = {name: measure(*parts, *sizes, rng) for name, parts in mechanisms(rng).items()}

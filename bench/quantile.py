@@ -119,7 +119,7 @@ def listed(values: Any, form: str) -> str:
 
 
 def main() -> None:
-    quick = make_parser(__doc__).parse_args().quick
+    quick = make_parser(__doc__, any_backend=False).parse_args().quick
     rng = np.random.default_rng(0)
     laws = mechanisms(rng)
     n_fits, n_redraws = (1, 8) if quick else (5, 40)

@@ -104,7 +104,9 @@ def measure(X: Any, event: Any, censoring: Any, sizes: tuple[int, int, int], rng
 
 
 def main() -> None:
-    sizes = (1, 5, 30) if make_parser(__doc__).parse_args().quick else (10, 50, 200)
+    sizes = (
+        (1, 5, 30) if make_parser(__doc__, any_backend=False).parse_args().quick else (10, 50, 200)
+    )
     rng = np.random.default_rng(0)
     cells = {name: measure(*parts, sizes, rng) for name, parts in mechanisms(rng).items()}
     rows = [

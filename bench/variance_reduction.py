@@ -36,7 +36,7 @@ def mean_weights(backend: NativeBackend, outcomes: np.ndarray, queries: np.ndarr
 
 
 def main() -> None:
-    args = make_parser(__doc__).parse_args()
+    args = make_parser(__doc__, any_backend=False).parse_args()
     data = make_paper_data(n_queries=100, random_state=0)
     backend = NativeBackend(Problem(data.X, ForestDesign(max_features=4)))
     law, replicates = (

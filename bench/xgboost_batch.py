@@ -61,7 +61,7 @@ def least_cpu_seconds(works, n_repeats):
 
 
 def main() -> None:
-    args = make_parser(__doc__).parse_args()
+    args = make_parser(__doc__, any_backend=False).parse_args()
     rows, ratios = [], []
     for n_rows, n_replicates, n_trees in SIZES[:1] if args.quick else SIZES:
         data = make_paper_data(n_rows, 10, n_queries=200, random_state=0)

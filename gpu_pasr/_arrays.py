@@ -1,4 +1,4 @@
-"""The array types used throughout."""
+"""The array types used throughout, and other libraries' arrays as those."""
 
 from typing import Any
 
@@ -19,4 +19,17 @@ def from_any_library(values: Any) -> np.ndarray:
     """A sequence, or a NumPy, pandas, polars, CuPy or cuDF object, as a NumPy array."""
     if hasattr(values, "to_numpy"):
         return np.asarray(values.to_numpy())
-    return np.asarray(values.get() if hasattr(values, "__cuda_array_interface__") else values)
+    if hasattr(values, "__cuda_array_interface__"):
+        return import_cupy().asarray(values).get()
+    return np.asarray(values)
+
+
+def import_cupy() -> Any:
+    try:
+        import cupy
+    except ImportError as error:
+        raise ImportError(
+            "The data are on a GPU, but CuPy is not installed. Move them to host memory, or run "
+            "pip install 'gpu-pasr[cuda12]'."
+        ) from error
+    return cupy

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpu_pasr._arrays import import_cupy
 from gpu_pasr._columns import NUMBER
 from gpu_pasr._tables import TableEncoder
 
@@ -22,7 +23,7 @@ def device_matrix(
     is_frame = _is_cudf_frame(X)
     if not is_frame and not hasattr(X, "__cuda_array_interface__"):
         return None
-    cupy = _import_cupy()
+    cupy = import_cupy()
     X = X if is_frame else cupy.asarray(X)
     if len(X.shape) != 2 or 0 in X.shape:
         raise ValueError(
@@ -51,17 +52,6 @@ def _is_cudf_frame(X: Any) -> bool:
     )
 
 
-def _import_cupy() -> Any:
-    try:
-        import cupy
-    except ImportError as error:
-        raise ImportError(
-            "X is on a GPU, but CuPy is not installed. Move X to host memory, or run "
-            "pip install 'gpu-pasr[cuda12]'."
-        ) from error
-    return cupy
-
-
 def _numbers(X: Any) -> Any:
     """`X` as float64 on the device, with NaN for nulls; None if it holds anything but numbers."""
     if not _is_cudf_frame(X):
@@ -73,7 +63,7 @@ def _numbers(X: Any) -> Any:
 
 
 def _refuse_infinity(matrix: Any) -> None:
-    columns = np.flatnonzero(_import_cupy().isinf(matrix).any(axis=0).get())
+    columns = np.flatnonzero(import_cupy().isinf(matrix).any(axis=0).get())
     if columns.size:
         raise ValueError(
             f"Column {columns[0]} of X (counting from 0) contains infinity. Replace it with a "

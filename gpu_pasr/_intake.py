@@ -11,11 +11,11 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.base import clone, is_classifier
 
-from gpu_pasr._arrays import Floats
+from gpu_pasr._arrays import Floats, to_host
 from gpu_pasr._columns import ColumnCoding
 from gpu_pasr._design import ForestDesign
 from gpu_pasr._device_inputs import device_matrix
-from gpu_pasr._prefit import OtherDataError, check_features, check_outcomes, snapshot
+from gpu_pasr._prefit import OtherDataError, check_classes, check_features, check_outcomes, snapshot
 from gpu_pasr._tables import TableEncoder
 from gpu_pasr._task import Task, read_classes, read_numbers
 from gpu_pasr._warnings import PASRWarning
@@ -97,6 +97,8 @@ class Intake:
                 f"{type(self.forest).__name__} goes with {right}, not with {self.owner}."
             )
         if task.kind == "classes":
+            if self.fitted is not None:
+                check_classes(self.fitted, labels)
             problem = _with_class_weight(problem, labels, class_weight)
         if not is_sklearn or self.given_y is None:
             return problem
@@ -106,11 +108,12 @@ class Intake:
             y = read_numbers(self.given_y, len(self.X))
             if kinds.needs_positive_outcome(self.forest) and y.min() < 0:
                 raise ValueError("y has negative values, which the forest's loss does not allow.")
-        return problem if self.fitted is None else self._verified(problem, y, labels)
+        return problem if self.fitted is None else self._verified(problem, y)
 
-    def _verified(self, problem: Problem, y: Floats, labels: Any) -> Problem:
+    def _verified(self, problem: Problem, y: Floats) -> Problem:
         """`problem` on the matrix that the fitted forest was trained on, as far as is known."""
-        check_outcomes(self.fitted, problem, y, labels)
+        problem = dataclasses.replace(problem, X=to_host(problem.X))
+        check_outcomes(self.fitted, problem, y)
         try:
             check_features(self.fitted, problem, y)
         except OtherDataError:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.class_weight import compute_sample_weight
 
-from gpu_pasr._arrays import Floats, Indices
+from gpu_pasr._arrays import Floats, Indices, from_any_library
 from gpu_pasr._columns import quoted_list
 from gpu_pasr._wrappers import not_fitted
 from gpu_pasr.backends import sklearn_kinds as kinds
@@ -72,13 +72,24 @@ def _settings_of_trees(forest: Any) -> dict[str, Any]:
     return settings
 
 
-def check_outcomes(fitted: Any, problem: Problem, y: Floats, labels: Any) -> None:
-    """Compare all that does not depend on X's values. `y` is in the user's units, or codes."""
-    if labels is not None and not np.array_equal(fitted.classes_, labels):
-        raise OtherDataError(
-            f"its classes are {quoted_list(fitted.classes_.tolist())}, but those of y are "
-            f"{quoted_list(labels.tolist())}"
+def check_classes(fitted: Any, labels: Any) -> None:
+    """The forest's columns must be the sorted `labels`, or they would be reported under others."""
+    theirs = from_any_library(getattr(fitted, "classes_", labels))
+    if np.array_equal(theirs, labels):
+        return
+    if set(theirs.tolist()) == set(labels.tolist()):
+        raise UnsupportedForestError(
+            f"The forest's classes, {quoted_list(theirs.tolist())}, are not in sorted order. Sort "
+            "the categories of y, and fit the forest again."
         )
+    raise OtherDataError(
+        f"its classes are {quoted_list(theirs.tolist())}, but those of y are "
+        f"{quoted_list(labels.tolist())}"
+    )
+
+
+def check_outcomes(fitted: Any, problem: Problem, y: Floats) -> None:
+    """Compare all that does not depend on X's values. `y` is in the user's units, or codes."""
     if not kinds.is_stock(fitted):
         return
     _check_draws(fitted, problem, y)

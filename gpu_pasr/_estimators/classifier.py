@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import ClassifierMixin
 
-from gpu_pasr._arrays import Floats
+from gpu_pasr._arrays import Floats, from_any_library
 from gpu_pasr._checks import check_choice, check_flag, check_sample_weight
 from gpu_pasr._diagnostics.mixin import DiagnosticsMixin
 from gpu_pasr._estimators.base import PASREstimator
@@ -137,6 +137,22 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
         ndarray of shape (m, n_classes)
         """
         return self._predict(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the share of rows whose class `predict` gets right.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+        y : array-like of shape (m,)
+        sample_weight : array-like of shape (m,), optional
+
+        Returns
+        -------
+        float
+        """
+        y = from_any_library(y)  # scikit-learn cannot read a device array
+        return super().score(X, y, check_sample_weight(sample_weight, len(y)))
 
     def predict_interval(
         self, X: Any, confidence_level: Any = 0.95, *, simultaneous: bool = False

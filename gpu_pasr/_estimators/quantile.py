@@ -210,9 +210,10 @@ class PASRQuantileRegressor(PASREstimator):
         """
         predictions = self.predict(X)
         outcomes = read_numbers(y, len(predictions))
+        weights = check_sample_weight(sample_weight, len(outcomes))
         columns = predictions.reshape(len(outcomes), -1).T
         scores = [
-            d2_pinball_score(outcomes, column, sample_weight=sample_weight, alpha=level)
+            d2_pinball_score(outcomes, column, sample_weight=weights, alpha=level)
             for level, column in zip(self.quantiles_.ravel(), columns, strict=True)
         ]
         return float(np.mean(scores))

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from sklearn.base import RegressorMixin
 
-from gpu_pasr._arrays import Floats
+from gpu_pasr._arrays import Floats, from_any_library
 from gpu_pasr._checks import check_choice, check_flag, check_sample_weight
 from gpu_pasr._diagnostics.mixin import DiagnosticsMixin
 from gpu_pasr._estimators.base import PASREstimator
@@ -116,6 +116,22 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
         ndarray of shape (m,)
         """
         return self._predict(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the coefficient of determination of `predict`.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+        y : array-like of shape (m,)
+        sample_weight : array-like of shape (m,), optional
+
+        Returns
+        -------
+        float
+        """
+        y = from_any_library(y)  # scikit-learn cannot read a device array
+        return super().score(X, y, check_sample_weight(sample_weight, len(y)))
 
     def predict_interval(
         self,

@@ -24,12 +24,14 @@ def calling_rapids() -> Iterator[None]:
     """Surround a call into cuML or nvForest."""
     import cupy
 
-    # They work on streams of their own, which would not wait for a stream that the user chose.
+    # They work on streams of their own, which would not wait for a stream that the user chose. That
+    # goes for the CuPy conversions that they make themselves, so those run on the default stream.
     cupy.cuda.get_current_stream().synchronize()
-    with _ONE_CALL_AT_A_TIME, warnings.catch_warnings():
+    with _ONE_CALL_AT_A_TIME, cupy.cuda.Stream.null, warnings.catch_warnings():
         # nvForest embeds an older Treelite than the one installed, and says so on every load.
         warnings.filterwarnings("ignore", r"(?s).*newer Treelite version")
         yield
+        cupy.cuda.get_current_stream().synchronize()
 
 
 @functools.cache

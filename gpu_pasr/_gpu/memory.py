@@ -39,8 +39,8 @@ def explaining_memory(work: str) -> Iterator[None]:
             raise
         raise DeviceMemoryError(
             f"The GPU ran out of memory for {work} ({describe_bytes(free_bytes())} free). Close "
-            "other work on it, use fewer rows, smaller trees or a lower n_streams, or use "
-            "backend='native'."
+            "other work on it, use fewer rows or smaller trees, pass a cuML forest with a lower "
+            "n_streams or max_batch_size, or use backend='native'."
         ) from error
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpu_pasr._arrays import Floats
+from gpu_pasr._arrays import Floats, from_any_library
 from gpu_pasr._checks import check_level
 from gpu_pasr._joint.bands import joint_levels
 from gpu_pasr._joint.columns import FittedEstimator
@@ -68,6 +68,8 @@ class JointInferenceMixin(FittedEstimator):
         """
         level = check_level(confidence_level)
         queries, run = self._prepare(X)
+        if hasattr(weights, "__cuda_array_interface__"):
+            weights = from_any_library(weights)
         matrix = _read_weights(weights, len(queries))
         sums = weighted_sums(self._fitted, queries, matrix, self._job(run), run)
 

@@ -13,7 +13,9 @@ from gpu_pasr._design import ForestDesign, count_design
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
 
 _DESIGN_BINS, _MOST_BINS = 128, 1024
-_DESIGN_STREAMS, _DESIGN_NODES_PER_STEP = 4, 4096
+_DESIGN_STREAMS = 4
+# cuML's workspace has a histogram for each node of a step and each class.
+_DESIGN_HISTOGRAMS = 8192
 #: With more rows than this for each bin, bin edges come from a sample drawn with the forest's seed.
 SAMPLED_ROWS_PER_BIN = 4
 # A fit passes its trees through Treelite on the host, serialising and parsing them twice.
@@ -79,6 +81,9 @@ def _from_design(problem: Problem) -> dict[str, Any]:
             not design.bootstrap and counts.n_samples < n_rows
         ),
         "trees on more draws than there are rows": counts.n_samples > n_rows,
+        "bootstrap trees with weights in the criterion, as scikit-learn before 1.9 has them": (
+            design.bootstrap and problem.is_weighted and not problem.draws_by_weight
+        ),
     }
     for what, applies in obstacles.items():
         if applies:
@@ -94,7 +99,7 @@ def _from_design(problem: Problem) -> dict[str, Any]:
         "max_depth": counts.max_depth and min(counts.max_depth, n_rows),
         "n_bins": _DESIGN_BINS,
         "n_streams": _DESIGN_STREAMS,
-        "max_batch_size": _DESIGN_NODES_PER_STEP,
+        "max_batch_size": _DESIGN_HISTOGRAMS // max(2, problem.task.n_classes),
     }
 
 

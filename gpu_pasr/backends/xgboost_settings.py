@@ -141,5 +141,8 @@ def find_cuda_obstacle(device: str = "cuda") -> str | None:
         return f"XGBoost failed on it ({str(error).splitlines()[0]})."
     used = json.loads(booster.save_config())["learner"]["generic_param"]["device"]
     if used == "cpu":
-        return "XGBoost finds no CUDA device. Check nvidia-smi and CUDA_VISIBLE_DEVICES."
+        return (
+            "XGBoost finds no CUDA device. Check nvidia-smi and CUDA_VISIBLE_DEVICES, and that the "
+            "driver supports the CUDA version in xgboost.build_info()."
+        )
     return None

@@ -258,6 +258,30 @@ def test_a_fitted_forest_that_cannot_be_matched_is_refused(paper, continuous):
         CumlBackend.adopt(narrow, Problem(paper.X, narrow), continuous)
 
 
+@on_pretend_gpu
+def test_a_fitted_classifiers_columns_are_never_given_other_labels(paper, binary):
+    forest = call(classifier(n_estimators=5).fit, paper.X, 1 + 4 * binary)
+    model = PASRClassifier(forest, prefit=True, method="paper", **SMALL_BUDGET)
+    with pytest.raises(ValueError, match="its classes are"):
+        model.fit(paper.X, 1 - binary)
+    forest.classes_ = forest.classes_[::-1]  # as from a cuDF column with its own category order
+    with pytest.raises(ValueError, match="not in sorted order"):
+        model.fit(paper.X, 1 + 4 * binary)
+
+
+def test_the_workspace_does_not_grow_with_the_classes():
+    for n_classes in (2, 10, 256):
+        problem = Problem(np.zeros((10_000, 1)), ForestDesign(), classes_task(n_classes))
+        assert 8000 < CumlBackend(problem).settings["max_batch_size"] * n_classes <= 8192
+
+
+def test_weights_keep_one_meaning_on_every_backend(paper):
+    weighted = functools.partial(Problem, paper.X, ForestDesign(), sample_weight=1 + paper.variance)
+    assert CumlBackend(weighted(draws_by_weight=True)).settings["bootstrap"]
+    with pytest.raises(UnsupportedForestError, match="weights in the criterion"):
+        CumlBackend(weighted(draws_by_weight=False))
+
+
 @on_any_gpu
 def test_weights_reach_the_forest():
     X, y = np.zeros((40, 1)), np.repeat([0.0, 2.0], [30, 10])

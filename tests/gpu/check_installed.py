@@ -39,11 +39,20 @@ def public(namespace):
 
 
 def test_every_cupy_and_cudf_name_exists():
-    helpers = {"dataclass", "field", "SimpleNamespace", "np", "emulator", "PretendDevice"}
+    helpers = {
+        "dataclass",
+        "field",
+        "SimpleNamespace",
+        "np",
+        "emulator",
+        "PretendDevice",
+        "nullcontext",
+    }
     for pretend, real in (
         (pretend_cupy, cupy),
         (pretend_cupy.ndarray, cupy.ndarray),
         (pretend_cupy.cuda, cupy.cuda),
+        (pretend_cupy.cuda.Stream, cupy.cuda.Stream),
         (pretend_cupy.cuda.runtime, cupy.cuda.runtime),
         (pretend_cupy.get_default_memory_pool(), cupy.get_default_memory_pool()),
         (pretend_cupy.cuda.get_current_stream(), cupy.cuda.Stream),

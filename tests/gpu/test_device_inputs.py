@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn.ensemble import RandomForestRegressor
 
-from gpu_pasr import ForestDesign, PASRRegressor, PASRWarning
+from gpu_pasr import ForestDesign, PASRClassifier, PASRQuantileRegressor, PASRRegressor, PASRWarning
 from gpu_pasr._arrays import to_host
 from gpu_pasr._device_inputs import device_matrix
 from gpu_pasr._tables import TableEncoder
@@ -74,3 +75,21 @@ def test_a_cpu_model_takes_device_inputs(paper, continuous):
         return model.predict(place(paper.X_query))
 
     assert_array_equal(predictions(upload), predictions(np.asarray))
+
+
+@pytest.mark.parametrize("kind", [PASRRegressor, PASRClassifier, PASRQuantileRegressor])
+def test_scores_and_contrasts_take_device_values(paper, binary, kind):
+    model = kind(ForestDesign(5), n_replicates=4, trees_per_forest=50, random_state=0)
+    model.fit(paper.X, binary)
+    given = paper.X, binary, np.linspace(1, 2, len(binary))
+    assert model.score(*map(upload, given)) == model.score(*given)
+    assert_array_equal(
+        model.contrast(*map(upload, given[::2])).upper, model.contrast(*given[::2]).upper
+    )
+
+
+def test_a_fitted_scikit_learn_forest_takes_device_inputs(paper, continuous):
+    forest = RandomForestRegressor(5, random_state=0).fit(paper.X, continuous)
+    model = PASRRegressor(forest, prefit=True, n_replicates=4, trees_per_forest=9)
+    model.fit(upload(paper.X), upload(continuous))
+    assert_array_equal(model.predict(upload(paper.X_query)), forest.predict(paper.X_query))

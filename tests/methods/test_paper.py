@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
-from sklearn.ensemble import RandomForestClassifier
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.model_selection import RepeatedKFold
 
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
 
@@ -42,6 +43,26 @@ def test_the_law_finds_each_groups_mean_and_variance():
     assert_allclose(found.noise_variance, [1, 9], rtol=4 * np.sqrt(2 / size))
     gap = found.covariance_floor - found.noise_variance / size
     assert np.all(np.abs(gap) < 4 * found.floor_standard_error)
+
+
+def test_the_noise_is_the_product_of_two_cross_fitted_residuals():
+    # Deep trees are noisy, so a squared residual would come out well above the product.
+    rng, n = np.random.default_rng(0), 2000
+    X, y = rng.random((n, 4)), rng.normal(size=n)
+
+    def residuals():
+        halves = RepeatedKFold(n_splits=2, n_repeats=5, random_state=rng.integers(2**31))
+        total = np.zeros(n)
+        for seen, unseen in halves.split(X):
+            trees = RandomForestRegressor(8, bootstrap=False, random_state=0).fit(X[seen], y[seen])
+            total[unseen] += trees.predict(X[unseen])
+        return y - total / 5
+
+    first, second = residuals(), residuals()
+    ours = PASRRegressor(**OPTIONS).fit(X, y)._fitted.method.variance_forest.y * y.var()
+    gaps = ours - first * second
+    tolerance = 4 * gaps.std() / np.sqrt(n)
+    assert abs(gaps.mean()) < tolerance < np.mean(first**2 - first * second)
 
 
 @pytest.mark.parametrize("cuts", [[0], [-0.5, 1]])

@@ -75,14 +75,15 @@ def test_a_version_1_checkpoint_still_spares_its_replicates(tmp_path, monkeypatc
     assert_allclose(answers(model), pd.read_csv(HERE / "version_1" / "paper.csv"), rtol=1e-6)
 
 
+@pytest.mark.parametrize("balanced", [None, "balanced"])
 @pytest.mark.parametrize("draws_by_weight", [False, True])
 def test_a_weighted_model_outlives_a_change_in_what_weights_mean(
-    tmp_path, monkeypatch, draws_by_weight
+    tmp_path, monkeypatch, draws_by_weight, balanced
 ):
     def fit(meaning):
         monkeypatch.setattr("gpu_pasr.backends.base.bootstrap_draws_by_weight", lambda: meaning)
         X, row = table(), np.arange(60)
-        model = PASRClassifier(ForestDesign(30), class_weight="balanced", **BUDGET)
+        model = PASRClassifier(ForestDesign(30), class_weight=balanced, **BUDGET)
         return model.fit(X, row % 5 < 2, 1 + row % 4)
 
     before = fit(draws_by_weight)

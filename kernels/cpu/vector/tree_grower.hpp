@@ -242,10 +242,9 @@ class TreeGrower final : public Grower {
     const u32 n_left = partition<3>({rows, &sample_.counts[range.begin], labels}, range.size,
                                     spare_.data(), left_bits);
 
-    const double threshold =
-        procedure_.random_splits
-            ? chosen.threshold
-            : column.midpoint(max_across(left_highest), min_across(right_lowest));
+    const double threshold = procedure_.random_splits ? chosen.threshold
+                                                      : column.midpoint(max_across(left_highest),
+                                                                        min_across(right_lowest));
     // With no missing value to learn from, a missing query follows the majority.
     const bool missing_goes_left =
         chosen.missing_goes_left | ((to_bits(missing) == 0) & (2 * n_left > range.size));

@@ -1,5 +1,6 @@
 """The part of CuPy that the package uses, on NumPy and the emulator, and as strict as CuPy."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
@@ -164,6 +165,7 @@ def _synchronize():
 
 
 cuda = SimpleNamespace(
+    Stream=SimpleNamespace(null=nullcontext()),
     get_current_stream=lambda: SimpleNamespace(synchronize=_synchronize),
     runtime=SimpleNamespace(
         getDeviceCount=_count_devices,
