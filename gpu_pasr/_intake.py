@@ -9,6 +9,7 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
+import pandas as pd
 from sklearn.base import clone, is_classifier
 
 from gpu_pasr._arrays import Floats, to_host
@@ -16,10 +17,10 @@ from gpu_pasr._columns import ColumnCoding
 from gpu_pasr._design import ForestDesign
 from gpu_pasr._device_inputs import device_matrix
 from gpu_pasr._prefit import OtherDataError, check_classes, check_features, check_outcomes, snapshot
-from gpu_pasr._tables import TableEncoder
+from gpu_pasr._tables import TableEncoder, names_of
 from gpu_pasr._task import Task, read_classes, read_numbers
 from gpu_pasr._warnings import PASRWarning
-from gpu_pasr._wrappers import Preprocessing, column_names, unwrap
+from gpu_pasr._wrappers import Preprocessing, unwrap
 from gpu_pasr.backends import sklearn_kinds as kinds
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
 from gpu_pasr.backends.sklearn_design import from_design
@@ -200,8 +201,10 @@ def _encoder_of(fitted: Any, table: Any) -> TableEncoder | None:
     if not (n_features := getattr(fitted, "n_features_in_", None)):
         return None
     names = getattr(fitted, "feature_names_in_", None)
-    if names is None and len(given := column_names(table) or ()) == n_features:
-        names = given
+    frame = table if isinstance(table, pd.DataFrame) else nw.from_native(table, pass_through=True)
+    is_frame = isinstance(frame, pd.DataFrame | nw.DataFrame)
+    if names is None and is_frame and frame.shape[1] == n_features:
+        names = names_of(frame)
     return TableEncoder((ColumnCoding(),) * n_features, None if names is None else tuple(names))
 
 

@@ -26,6 +26,7 @@ class Purpose(enum.IntEnum):
     BOOSTING = 7
     JOINT = 8
     DIAGNOSTICS = 9
+    REGROWN = 10
 
 
 def derive(key: int, *path: int) -> int:

@@ -40,10 +40,10 @@ class TableEncoder:
     @classmethod
     def fit(cls, X: Any, owner: str = "the model") -> Self:
         """Learn the coding of `X`, of shape (n, p); `owner` names the estimator in messages."""
-        table = _as_table(X, owner)
+        table = as_table(X, owner)
         if isinstance(table, np.ndarray):
             return cls((ColumnCoding(),) * table.shape[1])
-        names = _names(table)
+        names = names_of(table)
         if names is not None:
             _refuse_duplicates(names)
         columns = (
@@ -56,7 +56,7 @@ class TableEncoder:
 
         A float64 array comes back as it is, so the caller must not write to the result.
         """
-        table = _as_table(X, owner)
+        table = as_table(X, owner)
         positions = self._locate(table, owner)
         if isinstance(table, np.ndarray) and all(c.kind == NUMBER for c in self.columns):
             for j in np.flatnonzero(np.isinf(table).any(axis=0)).tolist():
@@ -76,7 +76,7 @@ class TableEncoder:
 
     def _locate(self, table: Any, owner: str) -> Sequence[int]:
         """Find the position in `table` of each training column."""
-        names = _names(table)
+        names = names_of(table)
         if names is not None and self.feature_names is not None:
             position_of = {name: j for j, name in enumerate(names)}
             if absent := [name for name in self.feature_names if name not in position_of]:
@@ -107,7 +107,7 @@ def row_index(X: Any) -> pd.Index | None:
     return X.index if isinstance(X, pd.DataFrame) else None
 
 
-def _as_table(X: Any, owner: str) -> Any:
+def as_table(X: Any, owner: str) -> Any:
     """Return a float64 array if `X` is plainly numeric, else a pandas or narwhals frame."""
     if sparse.issparse(X):
         raise TypeError(
@@ -123,7 +123,7 @@ def _as_table(X: Any, owner: str) -> Any:
         return X
     array = _as_array(X)
     if array.dtype.names:
-        return _as_table(pd.DataFrame(array), owner)
+        return as_table(pd.DataFrame(array), owner)
     is_numeric = array.dtype.kind in "biufc"
     array = check_array(
         array, dtype=np.float64 if is_numeric else None, ensure_all_finite=False, input_name="X"
@@ -147,8 +147,9 @@ def _as_array(X: Any) -> np.ndarray:
     return np.asarray(X, dtype=object) if array.dtype.kind in "UT" else array
 
 
-def _names(table: Any) -> tuple[str, ...] | None:
-    if isinstance(table, np.ndarray) or not any(isinstance(name, str) for name in table.columns):
+def names_of(table: Any) -> tuple[str, ...] | None:
+    """A frame's column labels as text. The default labels, 0, 1, 2 and so on, are no names."""
+    if isinstance(table, np.ndarray) or list(table.columns) == list(range(table.shape[1])):
         return None
     return tuple(map(str, table.columns))
 

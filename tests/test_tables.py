@@ -138,6 +138,16 @@ def test_columns_match_by_name():
         encode(train, train[["a", "b", "a"]])
 
 
+@pytest.mark.parametrize(
+    "labels", [[2019, 2020], [1, 2], pd.MultiIndex.from_tuples([("a", 1), ("a", 2)]), [0.5, 1.5]]
+)
+def test_labels_of_any_type_are_names(labels):
+    frame = pd.DataFrame([[1.0, 2.0]], columns=labels)
+    assert_array_equal(encode(frame, frame.iloc[:, ::-1]), [[1, 2]])
+    with pytest.raises(ValueError, match="lacks columns"):
+        encode(frame, frame.set_axis([7, 8], axis=1))
+
+
 def test_names_on_one_side_only_match_by_position_with_a_warning():
     frame = pd.DataFrame({"a": [1.0], "b": [2.0]})
     for train, query in ((frame, frame.to_numpy()), (frame.to_numpy(), frame)):

@@ -158,3 +158,15 @@ def test_the_users_weights_are_not_kept():
         before = model.predict_interval(X, target="mean")
         weights[:] = 1
         assert_array_equal(model.predict_interval(X, target="mean"), before)
+
+
+@pytest.mark.skipif(not bootstrap_draws_by_weight(), reason="weights do not set the sample size")
+@pytest.mark.parametrize("forest", [ForestDesign(5), RandomForestRegressor(5)], ids=str)
+def test_weights_that_shrink_the_sample_are_announced(forest):
+    X, y = make_data()
+    model = PASRRegressor(clone(forest).set_params(max_samples=0.5), **TINY)
+    with pytest.warns(PASRWarning, match="draws only 1 of 60 rows"):
+        model.fit(X, y, np.full(60, 1 / 60))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*total weight")
+        model.fit(X, y, WEIGHTS / WEIGHTS.mean())

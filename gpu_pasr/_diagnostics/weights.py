@@ -70,8 +70,8 @@ def _sklearn_weights(backend: NativeBackend, ensemble: Any, queries: Floats) -> 
         if not np.allclose(np.bincount(leaves, shares)[leaves], recorded[leaves], atol=0):
             raise ValueError(
                 "This scikit-learn forest's leaves cannot be rebuilt from the data given to fit: "
-                "it has class weights, or was fitted on other rows or weights. For weights and "
-                "diagnostics, pass a ForestDesign as the forest."
+                "it has class weights, or its pipeline gave it other features in training, as "
+                "TargetEncoder does. For weights and diagnostics, pass prefit=False."
             )
         members = sparse.csr_array(
             (shares / recorded[leaves], (leaves, rows)), shape=(len(recorded), len(X))

@@ -19,6 +19,7 @@ from gpu_pasr._intake import Intake
 from gpu_pasr._joint.mixin import JointInferenceMixin
 from gpu_pasr._keys import Purpose, derive, root_key
 from gpu_pasr._methods.base import Method, Training
+from gpu_pasr._regrown import check_against_regrown, has_readable_trees
 from gpu_pasr._replicates.budget import Budget
 from gpu_pasr._replicates.job import Job
 from gpu_pasr._run import Run
@@ -28,6 +29,7 @@ from gpu_pasr._uncertainty import Uncertainty
 from gpu_pasr._warnings import PASRWarning
 from gpu_pasr.backends.base import BLOCK, Backend, PairPlan, Problem
 from gpu_pasr.backends.choice import adopt_forest, choose_backend
+from gpu_pasr.backends.weights import warn_if_weights_shrink_the_sample
 
 FEWEST_ROWS = 10
 _LONG_JOB_SECONDS = 600
@@ -79,12 +81,15 @@ class PASREstimator(JointInferenceMixin, SavingMixin):
         backend, reason = choose_backend(problem, self.backend, self.keep_forests)
         if self.keep_forests:
             backend.check_can_keep_pairs()
+        warn_if_weights_shrink_the_sample(backend.problem, y)
         run = self._run(backend)
         Job.check_options(self.checkpoint, self.client, self.random_state)
 
         y, fit_method = self._prepare_outcome(backend, y, key, run)
         if intake.fitted is not None:
             deployed = adopt_forest(intake.fitted, problem, y)
+            if not has_readable_trees(intake.fitted):
+                check_against_regrown(deployed, backend, y, key, run)
         else:
             with run.phase("Deployed forest", backend.n_estimators) as shown:
                 deployed = backend.fit(

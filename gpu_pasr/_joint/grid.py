@@ -6,6 +6,7 @@ dates treat the new rows as they treat any others.
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ from gpu_pasr._checks import check_count, is_integer
 from gpu_pasr._columns import BOOLEAN, CATEGORY, ColumnCoding, quoted_list
 from gpu_pasr._intake import Features
 from gpu_pasr._run import Run
-from gpu_pasr._tables import _as_table
+from gpu_pasr._tables import as_table, names_of
 
 _TRIMMED_SHARE = 0.05
 _BYTES_PER_CELL = 32
@@ -34,7 +35,7 @@ class Grid:
 
 
 def lay_grid(X: Any, feature: Any, grid: Any, features: Features, owner: str, run: Run) -> Grid:
-    table = _as_table(X.get() if hasattr(X, "__cuda_array_interface__") else X, owner)
+    table = as_table(X.get() if hasattr(X, "__cuda_array_interface__") else X, owner)
     frame = table.to_pandas() if isinstance(table, nw.DataFrame) else pd.DataFrame(table)
     name, position = _locate(feature, features, frame)
     column = frame.iloc[:, position]
@@ -62,10 +63,12 @@ def lay_grid(X: Any, feature: Any, grid: Any, features: Features, owner: str, ru
 def _locate(feature: Any, features: Features, frame: pd.DataFrame) -> tuple[str | int, int]:
     """The feature's name, or its number if the model knows no names, and its place in `frame`."""
     names = features.names or ()
-    if is_integer(feature) and 0 <= feature < features.n_features:
+    has_names = names_of(frame) is not None
+    is_label = has_names and isinstance(feature, Hashable) and feature in list(frame.columns)
+    if (is_label or isinstance(feature, str)) and str(feature) in names:
+        number = names.index(str(feature))
+    elif is_integer(feature) and 0 <= feature < features.n_features:
         number = int(feature)
-    elif isinstance(feature, str) and feature in names:
-        number = names.index(feature)
     else:
         by_name = f", or one of the names {quoted_list(names)}" if names else ""
         raise ValueError(
@@ -74,7 +77,6 @@ def _locate(feature: Any, features: Features, frame: pd.DataFrame) -> tuple[str 
         )
     if not names:
         return number, number
-    has_names = any(isinstance(name, str) for name in frame.columns)
     place = list(map(str, frame.columns)).index(names[number]) if has_names else number
     return names[number], place
 

@@ -101,7 +101,7 @@ class JointInferenceMixin(FittedEstimator):
             The rows to average over. Each is predicted at every grid value, so a few hundred are
             usually enough.
         feature : str or int
-            The name or position of a column that `fit` was given.
+            The label of a column that `fit` was given, or else its position.
         confidence_level : float, default=0.95
         grid : int or array-like of shape (g,), default=20
             The values to set the feature to. A number takes at most that many of its values in X,

@@ -10,7 +10,7 @@ import datetime
 import decimal
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,10 @@ class Writer:
                 return {tag: [self.encode(getattr(value, name)) for name in names]}
         if kind in _SEQUENCES.values():
             return {kind.__name__: [self.encode(item) for item in value]}
-        if kind is dict:
+        # Arguments such as `times` and `class_weight` come back as plain lists and dicts.
+        if kind is range or (hasattr(value, "to_numpy") and np.ndim(value) == 1):
+            return self.encode(list(value))
+        if isinstance(value, Mapping):
             return {"dict": [[self.encode(key), self.encode(item)] for key, item in value.items()]}
         if isinstance(value, np.random.Generator | np.random.RandomState | os.PathLike):
             return None  # these served the fit, and the fitted model has its own key

@@ -11,6 +11,7 @@ from sklearn.base import is_classifier
 from gpu_pasr._checks import check_count, is_real
 from gpu_pasr._design import ForestDesign, count_design
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
+from gpu_pasr.backends.weights import samples_a_share_of_weight
 
 _DESIGN_BINS, _MOST_BINS = 128, 1024
 _DESIGN_STREAMS = 4
@@ -81,6 +82,7 @@ def _from_design(problem: Problem) -> dict[str, Any]:
             not design.bootstrap and counts.n_samples < n_rows
         ),
         "trees on more draws than there are rows": counts.n_samples > n_rows,
+        "trees on a fraction of the total weight (max_samples)": samples_a_share_of_weight(problem),
         "bootstrap trees with weights in the criterion, as scikit-learn before 1.9 has them": (
             design.bootstrap and problem.is_weighted and not problem.draws_by_weight
         ),

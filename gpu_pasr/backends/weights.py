@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from gpu_pasr._arrays import Floats
-from gpu_pasr._checks import is_real
+from gpu_pasr._checks import is_integer, is_real
 from gpu_pasr._columns import quoted_list
+from gpu_pasr._design import ForestDesign
+from gpu_pasr._warnings import PASRWarning
 from gpu_pasr.backends.base import Problem
 
 BALANCED, BALANCED_SUBSAMPLE = "balanced", "balanced_subsample"
@@ -69,3 +72,25 @@ def row_weights(problem: Problem, y: Floats) -> Floats | None:
     else:
         factors = np.array(problem.class_weight)[codes]
     return factors if weights is None else factors * weights
+
+
+def samples_a_share_of_weight(problem: Problem) -> bool:
+    """Whether a design's `max_samples` is a fraction of the total weight, and not of the rows."""
+    design = problem.forest
+    if not (problem.is_weighted and problem.draws_by_weight and isinstance(design, ForestDesign)):
+        return False
+    return design.bootstrap and not (design.max_samples is None or is_integer(design.max_samples))
+
+
+def warn_if_weights_shrink_the_sample(problem: Problem, y: Floats) -> None:
+    if not samples_a_share_of_weight(problem) or (weights := row_weights(problem, y)) is None:
+        return
+    if (total := weights.sum()) < np.count_nonzero(weights) / 2:
+        share = problem.forest.max_samples
+        warnings.warn(
+            f"max_samples={share} is a fraction of the total weight, which is {total:.3g}, so each "
+            f"tree draws only {max(1, int(share * total)):,} of {len(y):,} rows. Scale the weights "
+            "to a mean of 1, or give max_samples as a count.",
+            PASRWarning,
+            stacklevel=4,
+        )

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -7,6 +9,8 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.inspection import partial_dependence
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+from gpu_pasr import PASRRegressor
 
 
 @pytest.fixture(scope="module")
@@ -123,3 +127,14 @@ def test_bad_arguments(on_frame, frame, feature, grid, message):
 def test_a_feature_with_no_values_needs_a_grid(on_frame, frame):
     with pytest.raises(ValueError, match="missing in every row"):
         on_frame.partial_dependence(frame.assign(dose=np.nan), "dose")
+
+
+def test_an_integer_is_a_label_before_it_is_a_position(paper, continuous):
+    table = pd.DataFrame(paper.X[:, :3], columns=[1, 2, 3])
+    forest = RandomForestRegressor(5, random_state=0).fit(table, continuous)
+    model = PASRRegressor(forest, prefit=True, n_replicates=4, trees_per_forest=9)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*feature names")
+        curve = model.fit(table, continuous).partial_dependence(table, 1, grid=[-1, 1])
+    by_hand = [forest.predict(np.c_[[value] * 120, paper.X[:, 1:3]]).mean() for value in (-1, 1)]
+    np.testing.assert_allclose(curve.estimate, by_hand)

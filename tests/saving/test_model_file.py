@@ -93,6 +93,16 @@ def test_a_weighted_model_outlives_a_change_in_what_weights_mean(
     assert_frame_equal(answers(gpu_pasr.load(tmp_path / "model")), expected, check_exact=True)
 
 
+@pytest.mark.parametrize("times", [range(4, 7), pd.Series([4, 5, 6]), pd.Index([4.0, 5, 6])])
+def test_arguments_in_any_container_are_saved(tmp_path, times):
+    row = np.arange(60)
+    model = gpu_pasr.PASRSurvival(ForestDesign(5), times=times, **BUDGET)
+    model.fit(table(), 1 + row % 9, row % 4 > 0).save(tmp_path / "model")
+    loaded = gpu_pasr.load(tmp_path / "model")
+    assert loaded.times == [4, 5, 6]
+    assert_frame_equal(answers(loaded), answers(model), check_exact=True)
+
+
 def layout(path):
     objects = json.loads(zipfile.ZipFile(path).read("contents.json"))["objects"]
     return {(entry["class"], *entry["fields"]) for entry in objects}
