@@ -38,9 +38,13 @@ def check_against_regrown(
     of_tree = np.zeros_like(one) if pair.tree_variance is None else pair.tree_variance[0].mean(0)
     # What a forest's trees share, such as random bins, shows only between forests.
     shared = np.maximum(np.mean((one - two) ** 2 / 2 - of_tree / _TREES, axis=0), 0)
+    theirs = deployed.predict(queries, run)
+    assert theirs.tree_variance is not None
+    # A rare vote can be missing from either side's trees.
+    of_tree = np.maximum(of_tree, theirs.tree_variance)
     variance = of_tree * (1 / backend.n_estimators + 1 / (2 * _TREES)) + 1.5 * shared
     allowed = _STANDARD_ERRORS * np.sqrt(variance) + _SLACK * problem.task.targets(y).std(axis=0)
-    gaps = np.abs(deployed.predict(queries, run).mean - (one + two) / 2)
+    gaps = np.abs(theirs.mean - (one + two) / 2)
     if (share := np.mean(np.any(gaps > np.maximum(allowed, 1e-4), axis=1))) > _STRAY_SHARE:
         raise OtherDataError(
             f"at {share:.0%} of the rows compared, it predicts far from new forests with its "
