@@ -13,7 +13,7 @@ from typing import BinaryIO
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Raise the OSError that writing `path` would, so that a long job can fail at its start."""
     target = Path(os.path.realpath(path))
-    if target.is_dir():
+    if target.is_dir() or os.fspath(path).endswith(os.sep):
         raise IsADirectoryError(errno.EISDIR, "This is a folder, not a file", os.fspath(path))
     if _is_stream(path):
         return

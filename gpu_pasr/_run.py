@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
 import re
 import sys
 from collections.abc import Iterator
@@ -60,9 +61,9 @@ class Run:
         """Set `n_bytes` aside, or raise MemoryError with the figure needed."""
         if n_bytes > self.memory:
             raise MemoryError(
-                f"{purpose} needs about {describe_bytes(n_bytes)}, but memory_limit leaves "
-                f"{describe_bytes(self.memory)}. Raise memory_limit, or lower n_jobs or the size "
-                "of the data."
+                f"{purpose} needs about {describe_bytes(n_bytes, round_up=True)}, but "
+                f"memory_limit leaves {describe_bytes(self.memory)}. Raise memory_limit, or lower "
+                "n_jobs or the size of the data."
             )
         left = self.memory - n_bytes
         return dataclasses.replace(self, memory=left, cache=min(self.cache, left // 3))
@@ -83,10 +84,11 @@ class Run:
             self.bar.update(n_trees)
 
 
-def describe_bytes(n_bytes: float) -> str:
+def describe_bytes(n_bytes: float, round_up: bool = False) -> str:
     for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if n_bytes >= size:
-            return f"{n_bytes / size:,.1f} {unit}"
+            tenths = (math.ceil if round_up else round)(10 * n_bytes / size)
+            return f"{tenths / 10:,.1f} {unit}"
     return f"{n_bytes:.0f} bytes"
 
 

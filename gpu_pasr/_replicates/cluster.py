@@ -6,13 +6,16 @@ import collections
 import contextlib
 import math
 import uuid
+import warnings
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any
 
-from distributed import WorkerPlugin, get_worker
+from distributed import KilledWorker, WorkerPlugin, get_worker
 
 from gpu_pasr._run import Run
+from gpu_pasr._warnings import PASRWarning
 from gpu_pasr.backends.base import BLOCK
 
 _TASKS_PER_THREAD = 4
@@ -67,6 +70,8 @@ class Cluster:
     def results(self, step: str, queries: Any, spans: list[range]) -> Iterator[Any]:
         """Yield the result of the backend's method `step` on each span, in order."""
         running: collections.deque[Any] = collections.deque()
+        if not self.client.nthreads():
+            warnings.warn("The Dask cluster has no workers yet; waiting for one.", PASRWarning, 2)
         with on_every_worker(self.client, queries) as queries_name:
             try:
                 for span in spans:
@@ -76,5 +81,12 @@ class Cluster:
                         yield running.popleft().result()
                 while running:
                     yield running.popleft().result()
+            except (CancelledError, KilledWorker) as error:
+                raise RuntimeError(
+                    "The Dask cluster dropped the job: its scheduler closed, or its workers keep "
+                    "dying, as they do when short of memory. Check the cluster's log and run "
+                    "again; a checkpoint keeps the finished work."
+                ) from error
             finally:
-                self.client.cancel(list(running))
+                with contextlib.suppress(Exception):  # the scheduler may be gone
+                    self.client.cancel(list(running))

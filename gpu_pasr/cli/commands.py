@@ -16,7 +16,7 @@ from gpu_pasr._columns import NUMBER, quoted_list
 from gpu_pasr._files import check_writable
 from gpu_pasr._tables import TableEncoder
 from gpu_pasr.cli.reading import CLASSIFICATION, Training, read_query, read_training
-from gpu_pasr.cli.table import ReadOptions
+from gpu_pasr.cli.table import Dialect, ReadOptions
 from gpu_pasr.cli.writing import check_table_format, refuse_overwrite, write_table
 
 
@@ -28,11 +28,14 @@ def run_fit(args: Namespace) -> None:
             "scikit-learn's forests cannot be saved safely. Use --backend native, which grows the "
             "same kind of tree, or run predict on the training table."
         )
+    if args.save == "-":
+        raise ValueError("A model cannot go to standard output. Give --save a file name.")
     _check_paths(args.save, args.checkpoint, [args.train])
     training, _ = _read_training(args)
     with _run_options(args) as options:
         model = _new_model(args, training).set_params(**options).fit(training.X, training.y)
     _describe_model(args, model)
+    model.file_dialect_ = dataclasses.asdict(training.dialect)
     # Whoever loads the model has their own cluster, checkpoint and cores.
     defaults = type(model)().get_params()
     model.set_params(**{name: defaults[name] for name in options}).save(args.save)
@@ -50,12 +53,15 @@ def run_predict(args: Namespace) -> None:
     if output is not None:
         check_table_format(output)
     _check_paths(output, args.checkpoint, [args.train, args.model, args.query])
+    reading = _read_options(args)
     if args.model is None:
         training, encoder = _read_training(args)
-        model = _new_model(args, training)
+        model, dialect = _new_model(args, training), training.dialect
+        # That was the training file's. The query's header is found by the names now known.
+        reading = dataclasses.replace(reading, header_line=None)
     else:
         training, model = None, gpu_pasr.load(args.model)
-        encoder = model._encoder
+        encoder, dialect = model._encoder, Dialect(**getattr(model, "file_dialect_", {}))
         if not isinstance(model, gpu_pasr.PASRRegressor | gpu_pasr.PASRClassifier):
             raise ValueError(
                 f"{args.model} holds a {type(model).__name__}, but the command line runs only "
@@ -63,7 +69,7 @@ def run_predict(args: Namespace) -> None:
             )
     if is_classifier(model) and args.interval:
         raise ValueError("--interval is for regression; classes get intervals for probabilities.")
-    X, ids = read_query(args.query, encoder, _read_options(args), args.id)
+    X, ids = read_query(args.query, encoder, reading, args.id, dialect)
     encoder.transform(X)  # a fault in the query should show before a long fit, not after it
 
     interval = {} if is_classifier(model) else {"target": args.interval or "outcome"}

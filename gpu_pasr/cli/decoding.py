@@ -28,7 +28,8 @@ def decode(data: bytes, source: str, encoding: str | None) -> str:
         line = len((data[: error.start] + b".").splitlines())
         if encoding is not None:
             raise ValueError(
-                f"{source}, line {line} is not valid {encoding}. Save the file as UTF-8."
+                f"{source}, line {line} is not valid {encoding}. Save it as UTF-8; note that "
+                "--encoding applies to every file in a command."
             ) from None
         text = _decode_western(data, source, line)
     # Left by fixed-width exports, by joining marked files, and by DOS at the end of a file.

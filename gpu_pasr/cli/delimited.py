@@ -14,7 +14,6 @@ from gpu_pasr.cli.table import TEXT, ReadOptions, Table, name_key, warn
 _DELIMITERS = "\t;|,"  # commas last: they are the likeliest to be part of a cell
 _SAMPLE_ROWS = 200
 _BATCH_ROWS = 20_000
-_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # the line on which it starts, and its cells
 
@@ -57,7 +56,7 @@ def split_table(text: str, source: str, expected: Sequence[str], options: ReadOp
         # Many programs write TSV with no quoting at all, so a quote is just a character.
         warn(f"{source} has unpaired quotation marks, so all of them were kept as text.")
         columns = _read_columns(text, source, layout, csv.QUOTE_NONE)
-    return Table(source, names, _without_totals(columns, source), layout.delimiter)
+    return Table(source, names, columns, layout.delimiter)
 
 
 def _rows(text: str, delimiter: str, quoting: int, first: int, strict: bool) -> Iterator[Row]:
@@ -95,6 +94,10 @@ def _try_layout(text: str, delimiter: str, keys: set[str], line: int | None) -> 
     counts = [_n_filled(cells) for _, cells in sample]
     usual = sorted(counts)[len(counts) // 2]
     matches = [len(keys.intersection(map(name_key, cells))) for _, cells in sample]
+    if (
+        not matches[0] and matches.count(max(matches)) > 2
+    ):  # the name given is really a cell's value
+        matches = [0] * len(sample)
     # A title has few cells and none of the expected names. Ties go to the earliest line.
     best = 0 if line else max(range(len(sample)), key=lambda i: (matches[i], 2 * counts[i] > usual))
     width = len(sample[best][1])
@@ -122,9 +125,23 @@ def _data_rows(text: str, source: str, layout: _Layout, quoting: int) -> Iterato
                     f"around any cell that contains {layout.delimiter!r}."
                 )
             cells = (cells + [""] * width)[:width]
+        if quoting != csv.QUOTE_NONE and _swallowed_rows(cells, layout.delimiter):
+            if layout.delimiter == "\t":
+                raise csv.Error
+            warn(
+                f"{source}, line {line} has a quoted cell that looks like several rows. If its "
+                'quotation marks are strays, write each as """".'
+            )
         yield line, cells
     if n_between:  # they shift the output against the query's rows
         warn(f"{source}: skipped {n_between} blank row(s), the first on line {blank[0]}.")
+
+
+def _swallowed_rows(cells: Sequence[str], delimiter: str) -> bool:
+    """Whether two stray quotation marks, such as dittos, may have made one row of several."""
+    joined = "".join(cells)
+    n_breaks = joined.count("\n")
+    return n_breaks > 0 and joined.count(delimiter) == n_breaks * (len(cells) - 1) > 0
 
 
 def _read_columns(text: str, source: str, layout: _Layout, quoting: int) -> list[pd.Series]:
@@ -143,15 +160,3 @@ def _read_columns(text: str, source: str, layout: _Layout, quoting: int) -> list
         pd.Series(pd.array(pa.chunked_array(parts), dtype=TEXT), index=index).str.strip()
         for parts in zip(*batches, strict=True)
     ]
-
-
-def _without_totals(columns: list[pd.Series], source: str) -> list[pd.Series]:
-    """Drop a last row whose only word is one like "Total" that no other row has."""
-    worded = [column for column in columns if re.search(r"[^\W\d]{2}", column.iloc[-1])]
-    if len(worded) != 1 or len(worded[0]) < 3:
-        return columns
-    word = worded[0].iloc[-1]
-    if not _TOTAL.fullmatch(word) or (worded[0] == word).sum() > 1:
-        return columns
-    warn(f"{source}, line {worded[0].index[-1]} is a row of totals ({word!r}) and was skipped.")
-    return [column.iloc[:-1] for column in columns]

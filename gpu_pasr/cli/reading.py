@@ -3,7 +3,7 @@
 import gzip
 import sys
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,10 +15,12 @@ import pyarrow.parquet as pq
 from gpu_pasr._columns import quoted_list
 from gpu_pasr._tables import TableEncoder
 from gpu_pasr.cli.cells import CellReader
+from gpu_pasr.cli.conventions import Conventions
 from gpu_pasr.cli.decoding import decode
 from gpu_pasr.cli.delimited import split_table
 from gpu_pasr.cli.spellings import matches
-from gpu_pasr.cli.table import TEXT, ReadOptions, Table, name_key, warn
+from gpu_pasr.cli.table import TEXT, Dialect, ReadOptions, Table, name_key, warn
+from gpu_pasr.cli.totals import without_totals
 
 REGRESSION, CLASSIFICATION = "regression", "classification"
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -34,9 +36,12 @@ class Training:
     y: pd.Series
     task: str
     reason: str
+    dialect: Dialect
 
 
-def read_table(path: str, expected: Sequence[str], options: ReadOptions) -> Table:
+def read_table(
+    path: str, expected: Sequence[str], options: ReadOptions, categories: Collection[str] = ()
+) -> Table:
     """Read a file, or standard input for "-", telling its format by its content."""
     source = "standard input" if path == "-" else path
     data = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
@@ -49,7 +54,8 @@ def read_table(path: str, expected: Sequence[str], options: ReadOptions) -> Tabl
         raise ValueError(f"{source} is a workbook or an archive. Give a CSV, TSV or Parquet file.")
     if data.startswith(b"PAR1") and b"\0" in data:  # a CSV may begin with a column named PAR1
         return _read_parquet(data, source)
-    return split_table(decode(data, source, options.encoding), source, expected, options)
+    table = split_table(decode(data, source, options.encoding), source, expected, options)
+    return without_totals(table, categories)
 
 
 def _read_parquet(data: bytes, source: str) -> Table:
@@ -86,7 +92,6 @@ def read_training(
 ) -> Training:
     """Read a training table. Every column is a feature except the target, `ids` and `drop`."""
     table = read_table(path, [target], options)
-    reader = CellReader(table, options)
     [target_position] = table.require([target], "--target")
     declared = table.require(categorical, "--categorical")
     left_out = {target_position, *table.require(drop, "--drop")}
@@ -96,6 +101,8 @@ def read_training(
         else:
             left_out.add(position)
 
+    used = {*range(len(table.names))} - left_out - {*declared} | {target_position}
+    reader = CellReader(Conventions(table, options, used, Dialect()))
     y, task, reason = _read_target(reader, target_position, task, target_position in declared)
     features = {}
     for position, name in enumerate(table.names):
@@ -121,7 +128,7 @@ def read_training(
         if len(empty) == X.shape[1]:
             raise ValueError(f"{table.source} has no values to predict {target!r} from.")
         warn(f"{table.source}: columns with no values were left out: {quoted_list(empty)}.")
-    return Training(X.drop(columns=empty), y, task, reason)
+    return Training(X.drop(columns=empty), y, task, reason, reader.conventions.dialect)
 
 
 def _warn_if_identifier(values: pd.Series, name: str) -> None:
@@ -197,11 +204,16 @@ def _as_labels(y: pd.Series, written: pd.Series) -> pd.Series:
 
 
 def read_query(
-    path: str, encoder: TableEncoder, options: ReadOptions, ids: Sequence[str] = ()
+    path: str,
+    encoder: TableEncoder,
+    options: ReadOptions,
+    ids: Sequence[str] = (),
+    training: Dialect | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the query's features, typed as in training, and its `ids` columns as written."""
     names = encoder.feature_names
-    table = read_table(path, [*(names or ()), *ids], options)
+    categories = {level for column in encoder.columns for level in column.levels}
+    table = read_table(path, [*(names or ()), *ids], options, categories)
     id_positions = table.require(ids, "--id")
     if names is not None:
         positions = table.require(names, "the model needs it")
@@ -217,7 +229,8 @@ def read_query(
                 f"The model was fitted without column names, so it needs exactly its "
                 f"{encoder.n_features} columns in order, but {table.source} has {len(positions)}."
             )
-    reader = CellReader(table, options)
+    used = (j for j, column in zip(positions, encoder.columns, strict=True) if not column.levels)
+    reader = CellReader(Conventions(table, options, used, training or Dialect()))
     columns = map(reader.convert, positions, encoder.columns)
     X = pd.DataFrame(dict(zip(names or range(len(positions)), columns, strict=True)))
     return X, pd.DataFrame({table.label(j): table.columns[j] for j in id_positions}, index=X.index)

@@ -15,9 +15,9 @@ _TIME = r"(?:,? \d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?)?"
 _YEAR = r"\d\d(?:\d\d)?"
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _EITHER_ORDER = rf"\d\d?[/-]\d\d?[/-]{_YEAR}"
+_DOTTED = rf"\d\d?\.\d\d?\.{_YEAR}"
 _DATE_FORMS = {
     r"\d{4}[/.-]\d\d?[/.-]\d\d?": "%Y %m %d",
-    rf"\d\d?\.\d\d?\.{_YEAR}": "%d %m %Y",  # where dates have dots, the day comes first
     rf"\d\d?[ -]{_MONTH}[a-zA-Z]*[ -]{_YEAR}": "%d %b %Y",
     rf"{_MONTH}[a-zA-Z]* \d\d?,? \d{{4}}": "%b %d %Y",
 }
@@ -66,14 +66,30 @@ def _with_plain_signs(text: pd.Series) -> pd.Series:
 
 def looks_like_date(text: pd.Series) -> pd.Series:
     """Tell which cells have the shape of a date, whether or not the day exists."""
-    return matches(text, f"{ISO_DATE}|(?:{'|'.join([*_DATE_FORMS, _EITHER_ORDER])}){_TIME}")
+    forms = "|".join([*_DATE_FORMS, _EITHER_ORDER, _DOTTED])
+    return matches(_without_trimmings(text), f"{ISO_DATE}|(?:{forms}){_TIME}")
 
 
-def parse_dates(text: pd.Series, order: str) -> pd.Series:
-    """Rewrite dates as ISO 8601 text; `order` is "dmy" or "mdy", for those like 01/02/2024."""
+def _without_trimmings(text: pd.Series) -> pd.Series:
+    for pattern, replacement in (
+        (r"^(?i:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", ""),
+        (r"(:\d\d:\d\d)\.0+\b", r"\1"),
+        (" UTC$", "Z"),
+    ):
+        text = text.str.replace(pattern, replacement, regex=True)
+    return text
+
+
+def parse_dates(text: pd.Series, order: str, dotted_order: str = "dmy") -> pd.Series:
+    """Rewrite dates as ISO 8601 text.
+
+    The orders are "dmy" or "mdy", for dates like 01/02/2024 and like 01.02.2024.
+    """
+    text = _without_trimmings(text)
     iso = text.where(matches(text, ISO_DATE))
     dates = iso.where(pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce").notna())
-    for form, layout in (_DATE_FORMS | {_EITHER_ORDER: _ORDERS[order]}).items():
+    ordered = {_EITHER_ORDER: _ORDERS[order], _DOTTED: _ORDERS[dotted_order]}
+    for form, layout in (_DATE_FORMS | ordered).items():
         cells = text[matches(text, form + _TIME) & iso.isna()]
         cells = cells.str.replace(f"({_MONTH})[a-zA-Z]*", r"\1", regex=True)
         cells = cells.str.replace("[/., -]+", " ", regex=True)

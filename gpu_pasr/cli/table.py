@@ -2,8 +2,8 @@
 
 import unicodedata
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -12,6 +12,13 @@ from gpu_pasr._warnings import PASRWarning
 
 # Arrow strings, because they are compact and their methods run in native code.
 TEXT = pd.StringDtype("pyarrow")
+# Among words these are matched exactly, since "Na" and "None" are real categories.
+MISSING = frozenset(
+    {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N", "?", "."}
+)
+MISSING_VALUE = frozenset(word.lower() for word in MISSING) | {
+    "none", "nil", "missing", "nat", "n.a.", "-", "--", "..", "\N{EN DASH}", "\N{EM DASH}"
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,21 @@ class ReadOptions:
     date_order: str | None = None
     header_line: int | None = None
     missing: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How the training file was read, for whatever a query file leaves open.
+
+    A model file holds these fields, so they are part of its format.
+    """
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    dotted_order: str = "dmy"  # where dates have dots, the day comes first unless the user says so
+    missing: Sequence[str] = ()
+    has_percent_signs: Mapping[str, bool] = field(default_factory=dict)  # by column
 
 
 @dataclass(frozen=True)
@@ -45,6 +67,26 @@ class Table:
     def place(self, row: object) -> str:
         """Say where a row is, for a message."""
         return f"{self.source}, {'line' if self.delimiter else 'row'} {row}"
+
+    def describe(self, position: int, where: pd.Series) -> str:
+        """Say what is in the first cell of a column for which `where` holds, for a message."""
+        row = where.idxmax()
+        cell = self.columns[position].loc[row]
+        return f"{self.place(row)}: column {self.label(position)!r} has {cell!r}"
+
+    def is_text(self, position: int) -> bool:
+        """Whether the column has yet to be typed."""
+        return self.columns[position].dtype == TEXT
+
+    def text(self, position: int, missing: Sequence[str]) -> pd.Series:
+        """Return a column of text without its empty cells and those spelt as in `missing`."""
+        text = self.columns[position].str.strip()
+        return text.mask(text.isin(["", *missing]))
+
+    def measurements(self, position: int, missing: Sequence[str]) -> pd.Series:
+        """As `text`, and without any of the usual spellings of missing."""
+        text = self.text(position, missing)
+        return text.mask(text.str.lower().isin(MISSING_VALUE))
 
     def find(self, name: str) -> int | None:
         """Return the position of `name`; case and spacing count only to tell columns apart."""

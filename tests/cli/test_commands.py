@@ -137,6 +137,7 @@ def test_a_checkpoint_is_kept_and_guards_its_job(train, run):
         ([*FIT, "--level", "95"], "such as 0.95"),
         ([*FIT, "--output", "train.csv"], "would overwrite"),
         ([*FIT, "--output", "absent/out.csv"], "folder does not exist"),
+        ([*FIT, "--output", "absent/"], "This is a folder"),
         ([*FIT, "--memory-limit", "1MB"], "needs about"),
         (["--model", "train.csv"], "not a gpu_pasr model"),
         (["--model", "survival.pasr"], "gpu_pasr.load"),

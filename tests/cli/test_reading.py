@@ -115,6 +115,8 @@ def test_what_is_skipped_or_assumed_is_reported(save, message):
         (["TRUE", "false", "NA"], [1, 0, NAN]),
         (["None", "Na", "NA", "-"], [2, 1, NAN, 0]),
         (["1 Feb 2024", "February 2, 2024", "03-FEB-24", "2024/2/4"], [0, DAY, 2 * DAY, 3 * DAY]),
+        (["Friday, March 15, 2024", "03/16/2024 00:00:00.000"], [0, DAY]),
+        (["2024-03-15 00:00:00 UTC", "2024-03-15 01:00:00 UTC"], [0, 3600]),
         (["01.02.2024", "02.02.2024 06:00"], [0, 1.25 * DAY]),
         (["1/13/2024 12:00 AM", "1/13/2024 1:00:30 pm"], [0, 13 * 3600 + 30]),
         (["2024-01-01T01:00+01:00", "2024-01-01T01:00Z"], [0, 3600]),
@@ -148,8 +150,12 @@ def test_an_ambiguity_names_the_option_that_settles_it(save, cells, message, opt
 
 def test_other_columns_settle_an_ambiguity(save):
     path = save("a;b;c;d;price\n1.234;0,5;1/2/24;1/13/24;1\n5;1;1/3/24;1/13/24;2\n")
-    X = read_training(path, "price", ReadOptions(), drop=["b", "d"]).X
-    assert_array_equal(codes(X), [[1234, 0], [5, DAY]])
+    X = read_training(path, "price", ReadOptions()).X
+    assert_array_equal(codes(X[["a", "c"]]), [[1234, 0], [5, DAY]])
+    # An identifier may only look like a number or a date.
+    for unused, option in (("b", "--decimal"), ("d", "--date-order")):
+        with pytest.raises(ValueError, match=option):
+            read_training(path, "price", ReadOptions(), ids=[unused])
 
 
 def test_a_comma_in_a_comma_separated_file_groups_thousands(save):

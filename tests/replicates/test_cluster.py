@@ -107,3 +107,24 @@ def test_workers_killed_midway_change_nothing(client, model, paper, monkeypatch)
     monkeypatch.setattr(Run, "advance", kill_after_the_first_result)
     assert_array_equal(floors(model.set_params(client=client), paper.X_query), expected)
     assert not victims
+
+
+@pytest.mark.filterwarnings("ignore:Port .* is already in use")
+def test_a_cluster_with_no_workers_says_so_and_a_dropped_job_is_a_clear_error(model, paper):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=0, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        submit = client.submit
+
+        def submit_and_cancel(*arguments, **settings):
+            (future := submit(*arguments, **settings)).cancel()
+            return future
+
+        client.submit = submit_and_cancel
+        with (
+            pytest.warns(UserWarning, match="no workers"),
+            pytest.raises(RuntimeError, match="dropped the job"),
+        ):
+            floors(model.set_params(client=client), paper.X_query)
