@@ -14,6 +14,7 @@ import numpy as np
 
 from gpu_pasr._arrays import Floats
 from gpu_pasr._methods.base import Parts, normal_margin
+from gpu_pasr._methods.surface import Surface
 from gpu_pasr._replicates.pilot import Pilot
 
 
@@ -40,7 +41,8 @@ class SurfaceError:
     forest_share : float
         How much of the forest's own bias the surface is taken to have.
     inherited : ndarray
-        Squared error that the surface has in common with the forest, or in excess of it.
+        Squared error that the surface has in common with the forest or in excess of it, and that of
+        its level effects.
     """
 
     n_rows: int
@@ -51,14 +53,17 @@ class SurfaceError:
 
     @classmethod
     def measure(
-        cls, targets: Floats, fitted: Floats, held_out: Floats, forest: Floats, forest_share: float
+        cls, surface: Surface, targets: Floats, fitted: Floats, held_out: Floats, forest: Floats
     ) -> SurfaceError:
         """From the surface's and the forest's predictions at the training rows, all (n, width)."""
         residuals = targets - held_out
         noise = np.mean(residuals**2, axis=0)
         optimism = np.maximum(np.mean((fitted - held_out) * residuals, axis=0), 0)
         excess = np.maximum(noise - np.mean((targets - forest) ** 2, axis=0), 0)
-        return cls(len(targets), noise, optimism, forest_share, forest_share * excess)
+        # The error of level effects is known, and equals their optimism, so all of it counts.
+        of_levels = (1 - _optimism_share(len(targets))) * surface.level_error
+        inherited = surface.forest_share * excess + of_levels
+        return cls(len(targets), noise, optimism, surface.forest_share, inherited)
 
     def with_pooled_bias(self, pilot: Pilot, law_mean: Floats) -> SurfaceError:
         """Add the surface's share of the forest's mean squared bias over the pilot's rows."""

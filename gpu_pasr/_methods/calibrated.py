@@ -28,10 +28,9 @@ def _fit_mean(training: Training, mean_model: Any) -> tuple[Surface, Floats, Flo
     surface, held_out = fit_surface(training, mean_model)
     forest = training.held_out.mean
     fitted = surface.predict(training.backend.problem.X, forest, training.run)
-    # Nothing says that a user's model is any sharper than the forest.
-    share = 1.0 if mean_model is not None else min(1.0, float(surface.weights[-1]))
     targets = training.task.targets(training.y)
-    return surface, fitted, held_out, SurfaceError.measure(targets, fitted, held_out, forest, share)
+    error = SurfaceError.measure(surface, targets, fitted, held_out, forest)
+    return surface, fitted, held_out, error
 
 
 def _fit_allowance(training: Training, error: SurfaceError) -> SumAllowance:

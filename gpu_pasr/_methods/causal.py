@@ -14,9 +14,8 @@ from gpu_pasr._methods.base import Margins, Method, Parts, Training
 from gpu_pasr._methods.bias import SurfaceError, bias_aware_margins
 from gpu_pasr._methods.centring import Centring, grow_helper
 from gpu_pasr._methods.spread import SpreadFitter
-from gpu_pasr._methods.stack import fit_stack
 from gpu_pasr._methods.strata import SumAllowance
-from gpu_pasr._methods.surface import Surface
+from gpu_pasr._methods.surface import Surface, fit_stack
 from gpu_pasr._replicates.pilot import Pilot
 from gpu_pasr._run import Run
 from gpu_pasr.laws.causal import ArmNoise, CausalLaw
@@ -43,8 +42,8 @@ class CausalMethod(Method):
         scores = _effect_scores(centring)[:, None]
         forest = np.clip(forest, scores.min(), scores.max())
         surface, held_out = fit_stack(X, scores, forest, False, derive(key, 0), run)
-        effect, share = surface.predict(X, forest, run), min(1, float(surface.weights[-1]))
-        error = SurfaceError.measure(scores, effect, held_out, forest, share)
+        effect = surface.predict(X, forest, run)
+        error = SurfaceError.measure(surface, scores, effect, held_out, forest)
 
         noise = centring.residual - held_out[:, 0] * (centring.treatment - centring.propensity)
         arms = (

@@ -10,7 +10,7 @@ from gpu_pasr._arrays import Floats
 from gpu_pasr._design import ForestDesign
 from gpu_pasr._keys import derive
 from gpu_pasr._methods.base import Training
-from gpu_pasr._methods.stack import fit_stack
+from gpu_pasr._methods.surface import fit_stack
 from gpu_pasr._run import Run
 from gpu_pasr.backends.base import Backend
 from gpu_pasr.laws.causal import effect_columns

@@ -16,8 +16,7 @@ from gpu_pasr._design import ForestDesign
 from gpu_pasr._keys import derive, shuffled
 from gpu_pasr._methods.base import Training
 from gpu_pasr._methods.bias import SurfaceError
-from gpu_pasr._methods.stack import fit_stack
-from gpu_pasr._methods.surface import Surface
+from gpu_pasr._methods.surface import Surface, fit_stack
 from gpu_pasr._run import Run
 from gpu_pasr._task import Task
 from gpu_pasr.backends.base import Forest, Problem
@@ -88,8 +87,8 @@ def fit_hazards(
     features = _with_period(X[rows], periods)
     target, by_forest = 1.0 * happened[counted][:, None], _chances_of(curves)[counted][:, None]
     surface, held_out = fit_stack(features, target, by_forest, True, derive(key, 2), run)
-    fitted, share = surface.predict(features, by_forest, run), min(1, float(surface.weights[-1]))
-    error = SurfaceError.measure(target, fitted, held_out, by_forest, share)
+    fitted = surface.predict(features, by_forest, run)
+    error = SurfaceError.measure(surface, target, fitted, held_out, by_forest)
     model = HazardModel(forest, surface, error)
 
     risks = risks_of(model.chances(X, run, curves))

@@ -65,8 +65,7 @@ class Smoother:
         surface, held_out = fit_surface(grown)
         forest = grown.held_out.mean
         fitted = surface.predict(grown.backend.problem.X, forest, grown.run)
-        share = min(1.0, float(surface.weights[-1]))
-        error = SurfaceError.measure(grown.y[:, None], fitted, held_out, forest, share)
+        error = SurfaceError.measure(surface, grown.y[:, None], fitted, held_out, forest)
         return cls(grown.deployed, surface, error), fitted[:, 0], held_out[:, 0]
 
     def predict(self, X: Floats, run: Run) -> Floats:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gpu_pasr._arrays import Floats, to_host
 from gpu_pasr._design import ForestDesign
@@ -48,6 +49,20 @@ def _with_forest(X: Floats, forest: Predictions, uses_tree_variance: bool) -> Fl
     return np.column_stack([X, *extra])
 
 
+def _even_out_repeats(features: Floats, n_own: int, fewest: int) -> None:
+    """Average the added features over each `fewest` or more rows that share the first `n_own`.
+
+    Among identical rows, a held-out prediction is the mean of the others, and so gives the row's
+    own outcome away. The spread would then be learned from the very residuals that calibrate it.
+    """
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(features[:, :n_own]), index=False)
+    groups, _ = pd.factorize(hashes)
+    sizes = np.bincount(groups)
+    repeated = sizes[groups] >= fewest
+    for added in features[:, n_own:].T:
+        added[repeated] = (np.bincount(groups, added) / sizes)[groups[repeated]]
+
+
 class SpreadFitter:
     """Fits spreads on X with the deployed forest's held-out prediction and variance added."""
 
@@ -59,11 +74,13 @@ class SpreadFitter:
         )
         features = _with_forest(training.backend.host_X, held_out, self.uses_tree_variance)
         n_samples = min(training.n_rows, _MOST_SAMPLES)
+        leaf = max(3, round(math.sqrt(n_samples) / 2))
+        _even_out_repeats(features, training.backend.problem.X.shape[1], max(5, leaf // 2))
         design = ForestDesign(
             _TREES,
             max_features=math.ceil(features.shape[1] / 3),
             max_samples=n_samples,
-            min_samples_leaf=max(3, round(math.sqrt(n_samples) / 2)),
+            min_samples_leaf=leaf,
         )
         self.backend: Backend = training.backend.nuisance(design, features)
         self.run = training.run

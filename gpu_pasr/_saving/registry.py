@@ -28,12 +28,13 @@ from gpu_pasr._methods.calibrated import CalibratedClassification, CalibratedReg
 from gpu_pasr._methods.causal import CausalMethod
 from gpu_pasr._methods.conformal import ScaledResiduals
 from gpu_pasr._methods.hazards import HazardModel
+from gpu_pasr._methods.levels import LevelEffects
+from gpu_pasr._methods.linear import LinearModel
 from gpu_pasr._methods.noise import SpreadNoise
 from gpu_pasr._methods.paper import PaperClassification, PaperRegression
 from gpu_pasr._methods.quantile import QuantileMethod
 from gpu_pasr._methods.shape import ShapeModel, Smoother
 from gpu_pasr._methods.spread import Spread
-from gpu_pasr._methods.stack import LinearModel
 from gpu_pasr._methods.strata import SumAllowance
 from gpu_pasr._methods.surface import Surface
 from gpu_pasr._methods.survival import SurvivalMethod
@@ -108,10 +109,10 @@ _ESTIMATORS = (PASRCausal, PASRClassifier, PASRQuantileRegressor, PASRRegressor,
 _RECORDS = (
     ArmNoise, BoostedTrees, CalibratedClassification, CalibratedRegression, CategoricalLaw,
     CausalLaw, CausalMethod, ColumnCoding, CumlForest, Features, Fitted, GaussianLaw, HazardModel,
-    Hazards, LatentLaw, LinearModel, NativeForest, PairPlan, PaperClassification, PaperRegression,
-    Problem, QuantileMethod, ScaledResiduals, ShapeModel, ShapedLaw, Smoother, Spread, SpreadNoise,
-    SumAllowance, Surface, SurfaceError, SurvivalLaw, SurvivalMethod, TableEncoder, Task,
-    XGBoostForest,
+    Hazards, LatentLaw, LevelEffects, LinearModel, NativeForest, PairPlan, PaperClassification,
+    PaperRegression, Problem, QuantileMethod, ScaledResiduals, ShapeModel, ShapedLaw, Smoother,
+    Spread, SpreadNoise, SumAllowance, Surface, SurfaceError, SurvivalLaw, SurvivalMethod,
+    TableEncoder, Task, XGBoostForest,
 )  # fmt: skip
 _SCIKIT_LEARN = (
     ensemble.BaggingClassifier, ensemble.BaggingRegressor, ensemble.ExtraTreesClassifier,

@@ -1,26 +1,24 @@
-"""A surface for any one target: boosted trees, a linear model and a forest, blended out of sample.
+"""A cross-fitted ridge model, with effects for the levels of any large category.
 
-Hazards, propensities and effects are weak signals that are often nearly linear, and there trees
-alone leave a bias as large as the standard error.
+Weak signals are often nearly linear, and there trees alone leave a bias as large as the standard
+error.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from gpu_pasr._arrays import Floats
-from gpu_pasr._keys import derive, shuffled
-from gpu_pasr._methods.boosting import fit_boosted_trees
-from gpu_pasr._methods.surface import Surface, blend_models
+from gpu_pasr._keys import shuffled
+from gpu_pasr._methods.levels import LevelEffects, apply_level_effects, fit_level_effects
 from gpu_pasr._run import Run
 
 _FOLDS = 5
-_FEWEST_ROWS, _MOST_ROWS = 10, 50_000
+_MOST_ROWS = 50_000
 # Fitted numbers are rounded, so that a linear-algebra library's last digits change no replicate.
 _DIGITS = 4
 
@@ -36,13 +34,15 @@ class LinearModel:
     limits: Floats
     slopes: Floats
     intercept: float
+    level_effects: tuple[LevelEffects, ...] = ()
 
     def predict(self, X: Floats, run: Run) -> Floats:
         """Shape (m, 1). A matrix product's rounding would depend on the other rows."""
         scores = np.full(len(X), self.intercept)
         for column, limits, slope in zip(X.T, self.limits.T, self.slopes, strict=True):
             scores += slope * _rescale(column, limits)
-        return (expit(scores) if self.logistic else scores)[:, None]
+        means = (expit(scores) if self.logistic else scores)[:, None]
+        return apply_level_effects(self.level_effects, X, means, self.logistic)
 
 
 def _rescale(values: Floats, limits: Floats) -> Floats:
@@ -52,11 +52,11 @@ def _rescale(values: Floats, limits: Floats) -> Floats:
     return offsets / np.where(high > low, high - low, 1)
 
 
-def _fit_linear(X: Floats, target: Floats, logistic: bool, key: int) -> tuple[LinearModel, Floats]:
+def fit_linear(X: Floats, outcomes: Floats, logistic: bool, key: int) -> tuple[LinearModel, Floats]:
     """The average of the folds' ridge models, and their held-out predictions, (n, 1)."""
     position = shuffled(key, len(X))
     seen, fold_of_row = position < _MOST_ROWS, position % _FOLDS
-    sample, target = X[seen], target[seen]
+    sample, target = X[seen], outcomes[seen]
     sample[:, np.isnan(sample).all(axis=0)] = 0
     limits = np.nanquantile(sample, [0.002, 0.5, 0.998], axis=0, method="nearest")
     sample = _rescale(sample, limits)
@@ -79,15 +79,5 @@ def _fit_linear(X: Floats, target: Floats, logistic: bool, key: int) -> tuple[Li
         models.append(model)
     slopes = np.mean([model.slopes for model in models], axis=0)
     intercept = float(np.mean([model.intercept for model in models]))
-    return LinearModel(logistic, limits, slopes, intercept), held_out
-
-
-def fit_stack(
-    X: Floats, target: Floats, forest: Floats, is_probability: bool, key: int, run: Run
-) -> tuple[Surface, Floats]:
-    """Return the surface of `target` and its held-out values, given a forest's. All are (n, 1)."""
-    fitted: list[tuple[Any, Floats]] = []
-    if len(X) >= _FEWEST_ROWS:
-        fitted += fit_boosted_trees(X, target, is_probability, derive(key, 0), run)
-        fitted.append(_fit_linear(X, target[:, 0], is_probability, derive(key, 1)))
-    return blend_models(fitted, forest, target, is_probability)
+    effects, held_out = fit_level_effects(X, outcomes[:, None], held_out, logistic)
+    return LinearModel(logistic, limits, slopes, intercept, effects), held_out
