@@ -3,7 +3,6 @@ import decimal
 import io
 import json
 import pickle
-import shutil
 import subprocess
 import sys
 import zipfile
@@ -13,7 +12,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.exceptions import NotFittedError
@@ -24,11 +23,12 @@ from sklearn.preprocessing import StandardScaler
 import gpu_pasr
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
 from gpu_pasr._saving import model_file
-from tests.saving.models import BUDGET, NAMES, answers, make, table
+from tests.promises.models import BUDGET, NAMES, answers, make, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
 HERE = Path(__file__).parent
-SAMPLE = HERE / "version_1" / "regressor.pasr"
+STORED = HERE.parent / "promises"
+SAMPLE = STORED / "version_1" / "regressor.pasr"
 
 
 def test_every_kind_gives_identical_answers_in_a_new_process(tmp_path):
@@ -36,7 +36,7 @@ def test_every_kind_gives_identical_answers_in_a_new_process(tmp_path):
     for name, model in models.items():
         model.save(tmp_path / name)
     script = (
-        "import sys, gpu_pasr; from tests.saving.models import NAMES, answers\n"
+        "import sys, gpu_pasr; from tests.promises.models import NAMES, answers\n"
         "for name in NAMES:\n"
         "    answers(gpu_pasr.load(f'{sys.argv[1]}/{name}')).to_pickle(f'{sys.argv[1]}/{name}.pkl')"
     )
@@ -56,23 +56,6 @@ def test_pickle_and_memory_mapped_joblib(tmp_path, name):
     joblib.dump(model, tmp_path / "model")
     for copy in (pickle.loads(pickle.dumps(model)), joblib.load(tmp_path / "model", mmap_mode="r")):
         assert_frame_equal(answers(copy), answers(model), check_exact=True)
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_version_1_files_still_give_their_answers(name):
-    found = answers(gpu_pasr.load(HERE / "version_1" / f"{name}.pasr"))
-    expected = pd.read_csv(HERE / "version_1" / f"{name}.csv")
-    assert list(found) == list(expected)
-    # XGBoost's replicates follow its own version; only the stored trees are ours to keep.
-    columns = ["prediction", "lower", "upper"] if name == "xgboost" else list(expected)
-    assert_allclose(found[columns], expected[columns], rtol=1e-6, atol=1e-9)
-
-
-def test_a_version_1_checkpoint_still_spares_its_replicates(tmp_path, monkeypatch):
-    checkpoint = shutil.copy(HERE / "version_1" / "paper.checkpoint", tmp_path)
-    model = gpu_pasr.load(HERE / "version_1" / "paper.pasr").set_params(checkpoint=checkpoint)
-    monkeypatch.delattr("gpu_pasr.backends.base.Backend.reduce_pairs")
-    assert_allclose(answers(model), pd.read_csv(HERE / "version_1" / "paper.csv"), rtol=1e-6)
 
 
 @pytest.mark.parametrize("balanced", [None, "balanced"])
@@ -112,7 +95,7 @@ def layout(path):
 def test_the_layout_changes_only_with_the_version(tmp_path, name):
     make(name).save(tmp_path / "new")
     assert layout(tmp_path / "new") == layout(
-        HERE / f"version_{model_file.VERSION}" / f"{name}.pasr"
+        STORED / f"version_{model_file.VERSION}" / f"{name}.pasr"
     )
 
 

@@ -5,9 +5,13 @@ Fixtures of a released version are never written again.
 
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import ExtraTreesClassifier
+from sklearn.ensemble import ExtraTreesClassifier, RandomForestRegressor
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OrdinalEncoder
 
 import gpu_pasr
 from gpu_pasr import ForestDesign
@@ -15,6 +19,8 @@ from gpu_pasr._saving.model_file import VERSION
 
 BUDGET = {"n_replicates": 8, "trees_per_forest": 4, "random_state": 0, "n_jobs": 1}
 NAMES = ["regressor", "paper", "binary", "classes", "quantile", "survival", "causal", "xgboost"]
+#: Models that hold fitted scikit-learn objects, and so can only be pickled.
+FOREIGN_NAMES = ["prefit", "pipeline", "sklearn", "user_models"]
 
 
 def table(n=60):
@@ -57,16 +63,55 @@ def make(name):
     return gpu_pasr.PASRRegressor(design, backend="xgboost", **BUDGET).fit(X, y)
 
 
-def answers(model):
-    return model.predict_uncertainty(table(70)[-12:], 0.8).to_frame()
+def make_foreign(name):
+    X = foreign_table(name)
+    y = table().dose.fillna(2).to_numpy() + np.arange(len(X)) ** 3 % 17 / 3
+    forest, options = RandomForestRegressor(6, min_samples_leaf=3, random_state=0), {}
+    if name == "prefit":
+        forest, options = forest.fit(X, y), {"prefit": True}
+    elif name == "pipeline":
+        forest = make_pipeline(OrdinalEncoder(), forest)
+    elif name == "sklearn":
+        forest, options = ForestDesign(6, min_samples_leaf=3), {"backend": "sklearn"}
+    else:
+        options = {"mean_model": LinearRegression(), "variance_model": LinearRegression()}
+    return gpu_pasr.PASRRegressor(forest, **options, **BUDGET).fit(X, y)
+
+
+def foreign_table(name, n=60):
+    row = np.arange(n)
+    site = table(n).site if name == "pipeline" else row % 3
+    return pd.DataFrame({"dose": row * 37 % 13, "site": site})
+
+
+def answers(model, name=None):
+    queries = foreign_table(name, 70) if name in FOREIGN_NAMES else table(70)
+    return model.predict_uncertainty(queries[-12:], 0.8).to_frame()
+
+
+def results(model):
+    """One of each kind of result, which users pickle too."""
+    queries = table(70)[-3:]
+    return {
+        "uncertainty": model.predict_uncertainty(queries),
+        "contrast": model.contrast(queries, [1, -1, 0]),
+        "dependence": model.partial_dependence(queries, "site"),
+        "diagnostics": model.diagnose(queries),
+        "floor": gpu_pasr.covariance_floor(table(), np.eye(60), queries, None, trees_per_forest=1),
+        "data": gpu_pasr.datasets.make_paper_data(10, n_queries=1, random_state=0),
+        "warning": gpu_pasr.PASRWarning("text"),
+    }
 
 
 if __name__ == "__main__":
     folder = Path(__file__).with_name(f"version_{VERSION}")
     folder.mkdir(exist_ok=True)
-    for name in NAMES:
-        model = make(name)
-        model.save(folder / f"{name}.pasr")
-        answers(model).to_csv(folder / f"{name}.csv", index=False)
+    for name in NAMES + FOREIGN_NAMES:
+        model = make(name) if name in NAMES else make_foreign(name)
+        if name in NAMES:
+            model.save(folder / f"{name}.pasr")
+        joblib.dump(model, folder / f"{name}.joblib", compress=9)
+        answers(model, name).to_csv(folder / f"{name}.csv", index=False)
+    joblib.dump(results(make("regressor")), folder / "results.joblib", compress=9)
     (folder / "paper.checkpoint").unlink(missing_ok=True)
     answers(gpu_pasr.load(folder / "paper.pasr").set_params(checkpoint=folder / "paper.checkpoint"))
