@@ -9,6 +9,7 @@ MAX_FEATURES: int
 MAX_CLASSES: int
 
 def has_avx2() -> bool: ...
+def has_avx512() -> bool: ...
 def derive(key: int, counter: int) -> int:
     """Value number `counter` of the stream `key`, which is also the key of a substream."""
 
@@ -42,6 +43,7 @@ class VectorPath(enum.Enum):
     fastest = ...
     baseline = ...
     avx2 = ...
+    avx512 = ...
 
 class Procedure:
     """See kernels/cpu/procedure.hpp."""
@@ -65,6 +67,7 @@ class Procedure:
     split_stream: int
     strategy: SearchStrategy
     vector_path: VectorPath
+    wide_links: bool
 
 class Run:
     """A call's threads, and a callback that is given the number of trees finished so far."""
@@ -92,6 +95,19 @@ class Forests:
     ) -> None: ...
     def store(self, max_bytes: int, run: Run) -> bool:
         """Grow and keep the trees if they fit in `max_bytes`, and say whether they did."""
+
+    def grow_part(self, first: int, count: int, run: Run) -> NDArray[np.uint8]:
+        """Trees `first` to `first + count - 1`, numbered forest by forest, as bytes. None is kept.
+
+        A part is about as large as its trees are when stored.
+        """
+
+    def take_part(self, part: NDArray[np.uint8], run: Run) -> bool:
+        """Keep a copy of a part's trees, and say whether all the trees are now stored.
+
+        Parts may come in any order, and may overlap. One that is damaged, or was grown by forests
+        with other arguments, raises ValueError and changes nothing.
+        """
 
     @property
     def n_bytes(self) -> int: ...

@@ -1,5 +1,6 @@
 #include "../cpu/reducers/pooled_quantiles.hpp"
 #include "../cpu/reducers/tree_moments.hpp"
+#include "../cpu/stored/parts.hpp"
 #include "shared.hpp"
 
 namespace pasr {
@@ -14,6 +15,8 @@ struct Forests {
   Outcomes outcomes;
   ForestBatch batch;
   std::shared_ptr<StoredForests> stored;
+  std::unique_ptr<PartCollector> parts;
+  std::mutex parts_mutex;
 
   Forests(std::shared_ptr<Engine> engine_in, Outcomes outcomes_in, const Keys& keys, u32 n_trees)
       : engine(std::move(engine_in)), outcomes(std::move(outcomes_in)) {
@@ -42,7 +45,29 @@ struct Forests {
   }
 
   bool store(size_t max_bytes, const Run& run) {
-    stored = run([&](Workers& workers) { return engine->store(batch, max_bytes, workers); });
+    const size_t count = batch.keys.size() * batch.n_trees;
+    stored =
+        run([&](Workers& workers) { return engine->store(batch, 0, count, max_bytes, workers); });
+    return stored != nullptr;
+  }
+
+  nb::object grow_part(size_t first, size_t count, const Run& run) const {
+    std::vector<unsigned char> part = run(
+        [&](Workers& workers) { return pasr::grow_part(*engine, batch, first, count, workers); });
+    const size_t size = part.size();
+    return to_numpy(std::move(part), {size});
+  }
+
+  bool take_part(const Vector<unsigned char>& part, const Run& run) {
+    std::shared_ptr<StoredForests> whole = run([&](Workers& workers) {
+      const std::lock_guard lock(parts_mutex);
+      if (!parts) parts = std::make_unique<PartCollector>(*engine, batch);
+      parts->take({part.data(), part.size()}, workers);
+      std::shared_ptr<StoredForests> forests = parts->forests();
+      if (forests) parts.reset();
+      return forests;
+    });
+    if (whole) stored = std::move(whole);
     return stored != nullptr;
   }
 };
@@ -110,6 +135,8 @@ void bind_forests(nb::module_& module) {
   nb::class_<Forests>(module, "Forests")
       .def(nb::init<std::shared_ptr<Engine>, Outcomes, const Keys&, u32>())
       .def("store", &Forests::store)
+      .def("grow_part", &Forests::grow_part)
+      .def("take_part", &Forests::take_part)
       .def_prop_ro("n_bytes",
                    [](const Forests& self) { return self.stored ? self.stored->n_bytes() : 0; })
       .def("tree_moments", &tree_moments, "queries"_a, "training_rows"_a.none(), "run"_a)

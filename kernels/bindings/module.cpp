@@ -51,7 +51,8 @@ void bind_procedure(nb::module_& module) {
   nb::enum_<VectorPath>(module, "VectorPath")
       .value("fastest", VectorPath::kFastest)
       .value("baseline", VectorPath::kBaseline)
-      .value("avx2", VectorPath::kAvx2);
+      .value("avx2", VectorPath::kAvx2)
+      .value("avx512", VectorPath::kAvx512);
 
   nb::class_<Procedure> procedure(module, "Procedure");
   procedure.def(nb::init<>())
@@ -69,7 +70,8 @@ void bind_procedure(nb::module_& module) {
       .def_rw("ranger_rules", &Procedure::ranger_rules)
       .def_rw("split_stream", &Procedure::split_stream)
       .def_rw("strategy", &Procedure::strategy)
-      .def_rw("vector_path", &Procedure::vector_path);
+      .def_rw("vector_path", &Procedure::vector_path)
+      .def_rw("wide_links", &Procedure::wide_links);
   bind_array(procedure, "times", &Procedure::times);
   bind_array(procedure, "pool", &Procedure::pool);
   bind_array(procedure, "draw_weights", &Procedure::draw_weights);
@@ -87,6 +89,7 @@ NB_MODULE(_kernels, module) {
   module.attr("MAX_FEATURES") = kMaxFeatures;
   module.attr("MAX_CLASSES") = kMaxClasses;
   module.def("has_avx2", &has_avx2);
+  module.def("has_avx512", &has_avx512);
   module.def("derive", &derive);
   module.def("draw_normal", &draw_rows<draw_normal>);
   module.def("draw_uniform", &draw_rows<draw_uniform>);

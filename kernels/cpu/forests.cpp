@@ -2,9 +2,11 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 
 #include "leaves/leaf_summary.hpp"
 #include "row_sampler.hpp"
+#include "stored/walk.hpp"
 
 namespace pasr {
 
@@ -12,7 +14,7 @@ namespace {
 
 constexpr size_t kWaveBytesPerWorker = size_t{1} << 20;
 constexpr size_t kFewestTreesPerWorker = 8;
-constexpr u32 kQueriesPerReduction = 256;
+constexpr u32 kDescentsPerTask = 1024;  // enough to be worth starting a thread for
 
 // Grows a batch's trees, with scratch space for each worker that turns up.
 class BatchGrower {
@@ -45,6 +47,63 @@ class BatchGrower {
   std::vector<std::unique_ptr<Grower>> growers_;
 };
 
+// Sends queries down stored trees, with scratch space for each worker that turns up.
+class BatchWalker {
+ public:
+  BatchWalker(const Engine& engine, const Queries& queries, Workers& workers)
+      : engine_(engine),
+        path_(resolve(engine.procedure().vector_path)),
+        keys_(queries, engine.matrix().n_features(), workers),
+        all_queries_(queries.size),
+        bags_(workers.size()) {
+    std::iota(all_queries_.begin(), all_queries_.end(), 0u);
+  }
+
+  // `leaves` has a row for each tree, and `key_of(i)` is the key of trees[i].
+  void walk(const StoredTree* trees, u32 n_trees, auto key_of, u32 worker, i32* leaves) {
+    const Queries& queries = keys_.queries();
+    const LinkFormat& format = engine_.link_format();
+    if (!queries.training_rows) {
+      return find_leaves({format, keys_, trees, n_trees, all_queries_.data(), queries.size, leaves},
+                         path_);
+    }
+    std::unique_ptr<Bag>& bag = bags_[worker];
+    if (!bag) bag.reset(new Bag{{engine_.procedure(), engine_.matrix().n_rows()}, all_queries_});
+    for (u32 index = 0; index < n_trees; ++index, leaves += queries.size) {
+      bag->sampler.count_draws(key_of(index));
+      u32 *left_out = bag->left_out.data(), n_left_out = 0;
+      for (u32 query = 0, size = queries.size; query < size; ++query) {
+        left_out[n_left_out] = query;
+        n_left_out += !bag->sampler.in_bag(queries.training_rows[query]);
+      }
+      std::fill_n(leaves, queries.size, kNoLeaf);
+      find_leaves({format, keys_, trees + index, 1, left_out, n_left_out, leaves}, path_);
+    }
+  }
+
+ private:
+  struct Bag {
+    RowSampler sampler;
+    std::vector<u32> left_out;
+  };
+
+  const Engine& engine_;
+  VectorPath path_;
+  QueryKeys keys_;
+  std::vector<u32> all_queries_;
+  std::vector<std::unique_ptr<Bag>> bags_;
+};
+
+// Consecutive trees of a batch, for one worker to answer.
+struct TreeRun {
+  size_t first;
+  u32 size;
+  u32 worker;
+  Tree* scratch;        // for the first tree, kept until the wave has been reduced
+  i32* leaves;          // (size, n_queries), to be filled in
+  TreeAnswer* answers;  // whose `tree` is to be filled in
+};
+
 struct WavePlan {
   size_t n_forests;
   u32 n_trees;
@@ -52,7 +111,7 @@ struct WavePlan {
   size_t trees_per_task;
 };
 
-// `answer(tree index, worker, scratch tree, leaf_of_query)` returns the tree that answered.
+// `answer` takes a TreeRun.
 template <typename Answer>
 void run_waves(const WavePlan& plan, u32 n_queries, Answer answer, Reducer& reducer,
                Workers& workers) {
@@ -66,21 +125,21 @@ void run_waves(const WavePlan& plan, u32 n_queries, Answer answer, Reducer& redu
   struct alignas(128) Slot {
     Tree tree;
   };
-  std::vector<Slot> scratch(wave);
+  std::vector<Slot> scratch((wave - 1) / plan.trees_per_task + 1);
   std::vector<i32> leaves(wave * n_queries);
   std::vector<TreeAnswer> answers(wave);
+  for (size_t slot = 0; slot < wave; ++slot)
+    answers[slot].leaf_of_query = &leaves[slot * n_queries];
 
   const size_t n_blocks = (n_queries - 1) / kQueriesPerReduction + 1;
   for (size_t first = 0; first < total; first += wave) {
     const size_t size = std::min(wave, total - first), grain = plan.trees_per_task;
     workers.run((size - 1) / grain + 1, [&](size_t task, u32 worker) {
-      const size_t end = std::min(size, (task + 1) * grain);
-      for (size_t slot = task * grain; slot < end; ++slot) {
-        i32* leaf_of_query = leaves.data() + slot * n_queries;
-        answers[slot] = {answer(first + slot, worker, scratch[slot].tree, leaf_of_query),
-                         leaf_of_query};
-      }
-      workers.count_trees(end - task * grain);
+      const size_t slot = task * grain;
+      const u32 count = static_cast<u32>(std::min(grain, size - slot));
+      answer(TreeRun{first + slot, count, worker, &scratch[task].tree, &leaves[slot * n_queries],
+                     &answers[slot]});
+      workers.count_trees(count);
     });
 
     const size_t first_forest = first / n_trees, last_forest = (first + size - 1) / n_trees;
@@ -98,13 +157,15 @@ void run_waves(const WavePlan& plan, u32 n_queries, Answer answer, Reducer& redu
 }  // namespace
 
 size_t StoredForests::n_bytes() const {
-  size_t total = 0;
-  for (const Tree& tree : trees) total += tree.n_bytes();
+  size_t total = common.n_bytes();
+  for (const StoredTree& tree : trees) total += tree.n_bytes();
   return total;
 }
 
 Engine::Engine(std::shared_ptr<const RankedMatrix> matrix, Procedure procedure)
-    : matrix_(std::move(matrix)), procedure_(std::move(procedure)) {
+    : matrix_(std::move(matrix)),
+      procedure_(std::move(procedure)),
+      link_format_(*matrix_, procedure_) {
   procedure_.check(*matrix_);
   leaf_width_ = make_leaf_summary(procedure_)->width();
 }
@@ -113,7 +174,7 @@ void Engine::check(const ForestBatch& batch) const {
   require(batch.n_trees >= 1 && batch.forests_per_outcome >= 1, "a batch needs trees and forests");
   require(batch.n_columns == procedure_.n_columns(),
           "the outcomes have the wrong number of columns");
-  const size_t n_outcomes = batch.keys.size() / batch.forests_per_outcome;
+  const size_t n_outcomes = batch.n_outcomes();
   require(n_outcomes * batch.forests_per_outcome == batch.keys.size(), "each forest needs a key");
   const double* end = batch.outcomes + n_outcomes * batch.n_columns * matrix_->n_rows();
   const double n_classes = procedure_.n_classes;
@@ -141,9 +202,9 @@ u64 Engine::run(const ForestBatch& batch, const Queries& queries, Reducer& reduc
   const size_t n_leaves = std::min(queries.size, procedure_.n_samples);
   const size_t n_values = leaf_width_ ? n_leaves * leaf_width_ : size_t{2} * procedure_.n_samples;
   const size_t bytes_per_tree = 256 + queries.size * sizeof(i32) + n_values * sizeof(double);
-  const auto answer = [&](size_t index, u32 worker, Tree& tree, i32* leaf_of_query) {
-    grower.grow(index, worker, queries, Growth::kTowardQueries, tree, leaf_of_query);
-    return &tree;
+  const auto answer = [&](const TreeRun& run) {
+    grower.grow(run.first, run.worker, queries, Growth::kTowardQueries, *run.scratch, run.leaves);
+    run.answers->tree = {run.scratch};
   };
   run_waves({batch.keys.size(), batch.n_trees, bytes_per_tree, 1}, queries.size, answer, reducer,
             workers);
@@ -153,52 +214,52 @@ u64 Engine::run(const ForestBatch& batch, const Queries& queries, Reducer& reduc
 void Engine::run(const StoredForests& forests, const Queries& queries, Reducer& reducer,
                  Workers& workers) const {
   check(queries);
-  struct Bag {
-    RowSampler sampler;
-    Sample sample;
-  };
-  std::vector<std::unique_ptr<Bag>> bags(workers.size());
-  const auto answer = [&](size_t index, u32 worker, Tree&, i32* leaf_of_query) {
-    forests.trees[index].find_leaves(queries, leaf_of_query);
-    if (queries.training_rows) {
-      std::unique_ptr<Bag>& bag = bags[worker];
-      if (!bag) {
-        const RowSampler sampler(procedure_, matrix_->n_rows());
-        bag.reset(new Bag{sampler, sampler.make_sample()});
-      }
-      const Key forest = forests.keys[index / forests.n_trees];
-      bag->sampler.draw(tree_key(forest, index % forests.n_trees), bag->sample);
-      for (u32 query = 0; query < queries.size; ++query) {
-        leaf_of_query[query] |= bag->sampler.in_bag(queries.training_rows[query]) ? kNoLeaf : 0;
-      }
+  BatchWalker walker(*this, queries, workers);
+  const auto answer = [&](const TreeRun& run) {
+    const StoredTree* trees = &forests.trees[run.first];
+    const auto key_of = [&](u32 place) {
+      const size_t index = run.first + place;
+      return tree_key(forests.keys[index / forests.n_trees], index % forests.n_trees);
+    };
+    walker.walk(trees, run.size, key_of, run.worker, run.leaves);
+    for (u32 place = 0; place < run.size; ++place) {
+      run.answers[place].tree = trees[place].reader(forests.common);
     }
-    return &forests.trees[index];
   };
-  const size_t trees_per_task = 1 + 256 / (queries.size + 1);
+  const size_t trees_per_task = 1 + kDescentsPerTask / (queries.size + 1);
   run_waves(
       {forests.keys.size(), forests.n_trees, 128 + queries.size * sizeof(i32), trees_per_task},
       queries.size, answer, reducer, workers);
 }
 
-std::unique_ptr<StoredForests> Engine::store(const ForestBatch& batch, size_t max_bytes,
-                                             Workers& workers) const {
+std::unique_ptr<StoredForests> Engine::make_room(const ForestBatch& batch, size_t count) const {
   check(batch);
-  const size_t total = batch.keys.size() * batch.n_trees;
-  if (total > max_bytes / sizeof(Tree)) return nullptr;
-  auto forests = std::make_unique<StoredForests>(
-      StoredForests{std::vector<Tree>(total), batch.keys, batch.n_trees});
+  const Outcome outcome{batch.outcomes, matrix_->n_rows()};
+  return std::make_unique<StoredForests>(
+      StoredForests{std::vector<StoredTree>(count), batch.keys, batch.n_trees,
+                    batch.n_outcomes() == 1 ? CommonLeaves(procedure_, outcome) : CommonLeaves()});
+}
+
+std::unique_ptr<StoredForests> Engine::store(const ForestBatch& batch, size_t first, size_t count,
+                                             size_t max_bytes, Workers& workers) const {
+  check(batch);
+  if (count > max_bytes / sizeof(StoredTree)) return nullptr;
+  std::unique_ptr<StoredForests> forests = make_room(batch, count);
+  if (forests->common.n_bytes() > max_bytes) return nullptr;
+  max_bytes -= forests->common.n_bytes();
   BatchGrower grower(*this, batch, workers);
   std::vector<Tree> scratch(workers.size());
   std::atomic<size_t> n_bytes{0}, n_grown{0};
   std::atomic<bool> too_large{false};
-  workers.run(total, [&](size_t index, u32 worker) {
+  workers.run(count, [&](size_t index, u32 worker) {
     if (too_large) return;
     Tree tree = std::move(scratch[worker]);
-    grower.grow(index, worker, Queries{}, Growth::kWhole, tree, nullptr);
-    forests->trees[index] = tree;  // a copy has no spare capacity
+    grower.grow(first + index, worker, Queries{}, Growth::kWhole, tree, nullptr);
+    const StoredTree& stored = forests->trees[index] =
+        pack_tree(tree, link_format_, forests->common);
     // Trees are alike in size, so a few of them tell whether all will fit.
-    const size_t bytes_so_far = n_bytes += tree.n_bytes(), grown = ++n_grown;
-    const bool telling = grown >= kFewestTreesPerWorker && bytes_so_far / grown > max_bytes / total;
+    const size_t bytes_so_far = n_bytes += stored.n_bytes(), grown = ++n_grown;
+    const bool telling = grown >= kFewestTreesPerWorker && bytes_so_far / grown > max_bytes / count;
     if (bytes_so_far > max_bytes || telling) too_large = true;
     scratch[worker] = std::move(tree);
     workers.count_trees(1);

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "grower.hpp"
+#include "stored/stored_tree.hpp"
 
 namespace pasr {
 
@@ -19,22 +20,28 @@ struct ForestBatch {
   u32 forests_per_outcome;
   std::vector<Key> keys;
   u32 n_trees;
+
+  size_t n_outcomes() const { return keys.size() / forests_per_outcome; }
 };
 
 // The trees of a batch, forest by forest.
 struct StoredForests {
-  std::vector<Tree> trees;
+  std::vector<StoredTree> trees;
   std::vector<Key> keys;
   u32 n_trees = 0;
+  CommonLeaves common;  // empty unless all the forests have one outcome
 
   size_t n_bytes() const;
 };
 
 // One tree's answer to the queries.
 struct TreeAnswer {
-  const Tree* tree = nullptr;
+  LeafReader tree;
   const i32* leaf_of_query = nullptr;
 };
+
+// The most queries in one call of Reducer::add.
+constexpr u32 kQueriesPerReduction = 256;
 
 // Turns trees' answers into forests' predictions.
 class Reducer {
@@ -57,6 +64,8 @@ class Engine {
   const RankedMatrix& matrix() const { return *matrix_; }
   const Procedure& procedure() const { return procedure_; }
 
+  const LinkFormat& link_format() const { return link_format_; }
+
   // The number of values in each leaf, or 0 if that varies.
   u32 leaf_width() const { return leaf_width_; }
 
@@ -68,9 +77,14 @@ class Engine {
   void run(const StoredForests& forests, const Queries& queries, Reducer& reducer,
            Workers& workers) const;
 
-  // Returns null, having stopped early, if the trees would take more than `max_bytes`.
-  std::unique_ptr<StoredForests> store(const ForestBatch& batch, size_t max_bytes,
-                                       Workers& workers) const;
+  // Grows trees [first, first + count) of the batch. Returns null, having stopped early, if they
+  // would take more than `max_bytes`.
+  std::unique_ptr<StoredForests> store(const ForestBatch& batch, size_t first, size_t count,
+                                       size_t max_bytes, Workers& workers) const;
+
+  // Checks the batch, and returns `count` empty trees, each to be replaced by
+  // pack_tree(tree, link_format(), forests->common).
+  std::unique_ptr<StoredForests> make_room(const ForestBatch& batch, size_t count) const;
 
  private:
   void check(const ForestBatch& batch) const;
@@ -78,6 +92,7 @@ class Engine {
 
   std::shared_ptr<const RankedMatrix> matrix_;
   Procedure procedure_;
+  LinkFormat link_format_;
   u32 leaf_width_;
 };
 

@@ -35,8 +35,6 @@ struct GrowerSetup {
   u32 worker;
 };
 
-bool has_avx2();
-
 // The code in vector/ is compiled once for each of these.
 std::unique_ptr<Grower> make_baseline_grower(const GrowerSetup& setup);
 std::unique_ptr<Grower> make_avx2_grower(const GrowerSetup& setup);

@@ -5,6 +5,7 @@
 
 #include "limits.hpp"
 #include "ranked_matrix.hpp"
+#include "vector_path.hpp"
 
 namespace pasr {
 
@@ -14,7 +15,6 @@ enum class LeafKind { kMean, kClassShares, kSurvival, kRatio, kRows, kValues };
 
 // Fastest is the only choice outside tests; all of them grow the same tree.
 enum class SearchStrategy { kFastest, kAllPairs, kBuckets, kMaskedSums };
-enum class VectorPath { kFastest, kBaseline, kAvx2 };
 
 struct Procedure {
   SplitKind split_kind = SplitKind::kMean;
@@ -41,6 +41,7 @@ struct Procedure {
 
   SearchStrategy strategy = SearchStrategy::kFastest;
   VectorPath vector_path = VectorPath::kFastest;
+  bool wide_links = false;  // lets tests store trees as those of a huge X are stored
 
   // The number of columns in each outcome.
   u32 n_columns() const;

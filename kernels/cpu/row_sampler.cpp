@@ -15,13 +15,17 @@ Sample RowSampler::make_sample() const {
   return {std::vector<i32>(capacity), std::vector<i32>(capacity), 0};
 }
 
-void RowSampler::draw(Key tree, Sample& sample) {
+void RowSampler::count_draws(Key tree) {
   std::fill(times_drawn_.begin(), times_drawn_.end(), 0);
   if (procedure_.bootstrap) {
     draw_with_replacement(sample_key(tree));
   } else {
     draw_without_replacement(sample_key(tree));
   }
+}
+
+void RowSampler::draw(Key tree, Sample& sample) {
+  count_draws(tree);
   const i32* times_drawn = times_drawn_.data();
   i32* rows = sample.rows.data();
   i32* counts = sample.counts.data();

@@ -24,6 +24,9 @@ class RowSampler {
 
   void draw(Key tree, Sample& sample);
 
+  // Draws without listing the rows, which is enough for `in_bag`.
+  void count_draws(Key tree);
+
   // Moves the rows that will fill the leaves of an honest tree from `sample` to `held_back`.
   void hold_back(Key tree, Sample& sample, Sample& held_back) const;
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstring>
 #include <vector>
 
 #include "../common/portable.hpp"
@@ -32,19 +33,57 @@ struct Split {
   }
 };
 
-// Splits and leaves are each numbered depth first, right child first. So a split's right child is
-// the next split, its left child is `right_leaves` further on, and no child index is stored.
-struct Tree {
-  std::vector<Split> splits;
+// What a tree's leaves hold. Each kind in leaves/ says what it puts here.
+struct Leaves {
   std::vector<double> leaf_values;
   std::vector<u32> leaf_ends;  // only for leaves of varying length
 
-  size_t n_bytes() const {
-    return sizeof(Tree) + splits.size() * sizeof(Split) + leaf_values.size() * sizeof(double) +
-           leaf_ends.size() * sizeof(u32);
+  // Calls `visit` on each array of `leaves`, which may be const. An array that is listed here is
+  // cleared, stored, counted and shipped with the others.
+  static void for_each_array(auto& leaves, auto visit) {
+    visit(leaves.leaf_values);
+    visit(leaves.leaf_ends);
+  }
+};
+
+// Splits and leaves are each numbered depth first, right child first. So a split's right child is
+// the next split, its left child is `right_leaves` further on, and no child index is stored.
+struct Tree : Leaves {
+  std::vector<Split> splits;
+};
+
+// How a reducer reads the leaves of a tree, grown or stored.
+struct LeafReader {
+  const Leaves* leaves = nullptr;
+  // Set if a stored tree of means or class shares has coded its leaves (stored/stored_tree.hpp).
+  const unsigned char* codes = nullptr;
+  const double* common_values = nullptr;
+  u32 code_bytes = 0, n_common = 0;
+
+  u32 code(size_t leaf) const {
+    u32 word;
+    std::memcpy(&word, codes + leaf * code_bytes, sizeof word);
+    return word & (~0u >> (32 - 8 * code_bytes));
   }
 
-  void find_leaves(const Queries& queries, i32* leaf_of_query) const;
+  // For leaves of `width` values each.
+  const double* values(size_t leaf, size_t width) const {
+    if (!codes) return leaves->leaf_values.data() + leaf * width;
+    // Looked up, since a branch here could not be predicted.
+    const double* tables[] = {common_values, leaves->leaf_values.data()};
+    const u32 number = code(leaf), is_own = number >= n_common;
+    return tables[is_own] + (number - is_own * n_common) * width;
+  }
+
+  // The values of `size` leaves of one value each.
+  void gather(const i32* numbers, size_t size, double* found) const {
+    const LeafReader reader = *this;
+    if (codes && leaves->leaf_values.empty()) {
+      for (size_t at = 0; at < size; ++at) found[at] = common_values[reader.code(numbers[at])];
+    } else {
+      for (size_t at = 0; at < size; ++at) found[at] = *reader.values(numbers[at], 1);
+    }
+  }
 };
 
 }  // namespace pasr

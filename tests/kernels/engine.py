@@ -6,7 +6,7 @@ from gpu_pasr import _kernels
 
 RUN = _kernels.Run(1)
 KEY = 2024
-PATHS = ["baseline", "avx2"] if _kernels.has_avx2() else ["baseline"]
+PATHS = ["baseline"] + ["avx2"] * _kernels.has_avx2() + ["avx512"] * _kernels.has_avx512()
 STRATEGIES = ["fastest", "all_pairs", "buckets", "masked_sums"]
 _ENUMS = {
     "split_kind": _kernels.SplitKind,

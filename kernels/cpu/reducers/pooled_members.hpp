@@ -17,7 +17,7 @@ template <typename Visit>
 bool visit_members(const TreeAnswer& answer, u32 query, Visit visit) {
   const i32 leaf = answer.leaf_of_query[query];
   if (leaf == kNoLeaf) return false;
-  const Tree& tree = *answer.tree;
+  const Leaves& tree = *answer.tree.leaves;
   for (u32 at = leaf == 0 ? 0 : tree.leaf_ends[leaf - 1]; at < tree.leaf_ends[leaf]; at += 2) {
     visit(Member{tree.leaf_values[at], tree.leaf_values[at + 1]});
   }

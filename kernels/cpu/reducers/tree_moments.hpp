@@ -21,15 +21,15 @@ class TreeMoments final : public Reducer {
 
   void add(size_t forest, const TreeAnswer* answers, u32 n_answers, u32 begin, u32 end) override {
     const size_t first_query = forest * n_queries_;
-    u32 index = 0;
-    if (width_ == 1 && !out_of_bag_) {
-      // Once a tree has set the offsets, the common case needs no test for each query.
-      add_tree(answers[index++], first_query, begin, end);
-      for (; index + 1 < n_answers; index += 2) {
-        add_two_trees(answers[index], answers[index + 1], first_query, begin, end);
+    for (u32 index = 0; index < n_answers; ++index) {
+      if (width_ > 1) {
+        add_tree(answers[index], first_query, begin, end, width_);
+      } else if (out_of_bag_ || counts[first_query + begin] == 0) {
+        add_tree(answers[index], first_query, begin, end, std::integral_constant<size_t, 1>());
+      } else {
+        add_later_tree(answers[index], first_query, begin, end);
       }
     }
-    for (; index < n_answers; ++index) add_tree(answers[index], first_query, begin, end);
   }
 
   // Turns the running sums into moments. A mean of no trees is NaN; one tree has variance 0.
@@ -48,37 +48,44 @@ class TreeMoments final : public Reducer {
 
  private:
   // Sums are of offsets from the first tree, which keeps the variance accurate at any mean.
-  void add_tree(const TreeAnswer& answer, size_t first_query, u32 begin, u32 end) {
-    const size_t width = width_;
-    const double* leaf_values = answer.tree->leaf_values.data();
+  void add_tree(const TreeAnswer& answer, size_t first_query, u32 begin, u32 end, auto width) {
+    // Listing the answered queries first spares a branch, and lets the leaves' cache misses
+    // overlap.
+    u32 answered[kQueriesPerReduction], n_answered = 0;
     for (u32 query = begin; query < end; ++query) {
-      const i32 leaf = answer.leaf_of_query[query];
-      if (leaf == kNoLeaf) continue;
-      const bool is_first = counts[first_query + query]++ == 0;
+      answered[n_answered] = query;
+      n_answered += answer.leaf_of_query[query] != kNoLeaf;
+    }
+    const LeafReader tree = answer.tree;
+    const double* leaves[kQueriesPerReduction];
+    for (u32 place = 0; place < n_answered; ++place) {
+      leaves[place] = tree.values(answer.leaf_of_query[answered[place]], width);
+      __builtin_prefetch(leaves[place]);
+    }
+    for (u32 place = 0; place < n_answered; ++place) {
+      const size_t query = first_query + answered[place];
+      const bool is_first = counts[query]++ == 0;
       for (size_t column = 0; column < width; ++column) {
-        const size_t cell = (first_query + query) * width + column;
-        const double value = leaf_values[static_cast<size_t>(leaf) * width + column];
-        if (is_first) firsts_[cell] = value;
-        const double offset = value - firsts_[cell];
+        const size_t cell = query * width + column;
+        if (is_first) firsts_[cell] = leaves[place][column];
+        const double offset = leaves[place][column] - firsts_[cell];
         means[cell] += offset;
         variances[cell] += offset * offset;
       }
     }
   }
 
-  void add_two_trees(const TreeAnswer& one, const TreeAnswer& two, size_t first_query, u32 begin,
-                     u32 end) {
-    const double *values_one = one.tree->leaf_values.data(),
-                 *values_two = two.tree->leaf_values.data();
-    const double* firsts = firsts_.data() + first_query;
-    double *sums = means.data() + first_query, *squares = variances.data() + first_query;
-    for (size_t query = begin; query < end; ++query) {
-      const double offset_one = values_one[one.leaf_of_query[query]] - firsts[query];
-      const double offset_two = values_two[two.leaf_of_query[query]] - firsts[query];
-      sums[query] = sums[query] + offset_one + offset_two;
-      squares[query] = squares[query] + offset_one * offset_one + offset_two * offset_two;
+  // The common case needs no test for each query: one value a leaf, and every query answered.
+  void add_later_tree(const TreeAnswer& answer, size_t first_query, u32 begin, u32 end) {
+    const size_t size = end - begin, first = first_query + begin;
+    double values[kQueriesPerReduction];
+    answer.tree.gather(answer.leaf_of_query + begin, size, values);
+    for (size_t place = 0; place < size; ++place) {
+      const double offset = values[place] - firsts_[first + place];
+      means[first + place] += offset;
+      variances[first + place] += offset * offset;
+      ++counts[first + place];
     }
-    for (size_t query = begin; query < end; ++query) counts[first_query + query] += 2;
   }
 
   std::vector<double> firsts_;

@@ -1,13 +1,15 @@
-// Vectors of 32-bit lanes: eight with AVX2, otherwise four. Arithmetic uses the compiler's vector
-// extension; this file has the few operations that the extension lacks. A comparison gives -1 or 0
-// in each lane.
+// Vectors of 32-bit lanes: sixteen with AVX-512, eight with AVX2, otherwise four. Arithmetic uses
+// the compiler's vector extension; this file has the few operations that the extension lacks. A
+// comparison gives -1 or 0 in each lane.
 #pragma once
 
 #include "shared_headers.hpp"
 
 #include "../../common/split_score.hpp"
 
-#if defined(PASR_AVX2)
+#if defined(PASR_AVX512)
+#define PASR_PATH avx512
+#elif defined(PASR_AVX2)
 #define PASR_PATH avx2
 #else
 #define PASR_PATH baseline
@@ -15,7 +17,9 @@
 
 namespace pasr::PASR_PATH {
 
-#if defined(PASR_AVX2)
+#if defined(PASR_AVX512)
+constexpr u32 kLanes = 16;
+#elif defined(PASR_AVX2)
 constexpr u32 kLanes = 8;
 #else
 constexpr u32 kLanes = 4;
@@ -63,6 +67,7 @@ inline Vector lane_max(Vector a, Vector b) {
 inline Ints lane_abs(Ints lanes) { return lanes < 0 ? -lanes : lanes; }
 inline Floats lane_abs(Floats lanes) { return (Floats)((Ints)lanes & kIntMax); }
 
+#if !defined(PASR_AVX512)
 // For each set of lanes, as bits: the lanes in the set, then the others, each in order.
 constexpr auto kSetLanesFirst = [] {
   std::array<std::array<unsigned char, kLanes>, 1u << kLanes> orders{};
@@ -76,6 +81,12 @@ constexpr auto kSetLanesFirst = [] {
   }
   return orders;
 }();
+#endif
+
+// The low and high halves of `kLanes` 64-bit words.
+struct Halves {
+  Ints low, high;
+};
 
 // Four vectors, each holding one field of `kLanes` quads.
 struct Fields {
@@ -84,7 +95,9 @@ struct Fields {
 
 }  // namespace pasr::PASR_PATH
 
-#if defined(PASR_AVX2)
+#if defined(PASR_AVX512)
+#include "lanes_avx512.hpp"
+#elif defined(PASR_AVX2)
 #include "lanes_avx2.hpp"
 #else
 #include "lanes_baseline.hpp"

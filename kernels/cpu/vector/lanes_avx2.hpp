@@ -12,13 +12,23 @@ inline Quad quad_at(Ints lanes) {
   return (Quad)_mm256_extracti128_si256((__m256i)lanes, 1);
 }
 
-inline u32 to_bits(Ints mask) { return static_cast<u32>(_mm256_movemask_ps((__m256)mask)); }
+inline u32 sign_bits(Ints lanes) { return static_cast<u32>(_mm256_movemask_ps((__m256)lanes)); }
+inline u32 to_bits(Ints mask) { return sign_bits(mask); }
 
 inline u32 count_bits(u32 bits) { return static_cast<u32>(_mm_popcnt_u32(bits)); }
 
 inline Ints set_lanes_first(Ints lanes, u32 bits) {
   const __m256i order = _mm256_cvtepu8_epi32(_mm_loadu_si64(kSetLanesFirst[bits].data()));
   return (Ints)_mm256_permutevar8x32_epi32((__m256i)lanes, order);
+}
+
+inline Ints set_lanes(Ints lanes, u32 bits) { return set_lanes_first(lanes, bits); }
+
+inline Halves load_halves(const u64* words) {
+  const auto two = [&](u32 word) { return load_as<__m128>(words + word); };
+  const __m256 first = _mm256_setr_m128(two(0), two(4)), second = _mm256_setr_m128(two(2), two(6));
+  return {(Ints)_mm256_shuffle_ps(first, second, 0x88),
+          (Ints)_mm256_shuffle_ps(first, second, 0xdd)};
 }
 
 // Separate loads, because the gather instruction is no faster on most processors and far slower on

@@ -16,11 +16,22 @@ inline u32 to_bits(Ints mask) {
   return static_cast<u32>(bits[0] | bits[1] | bits[2] | bits[3]);
 }
 
+inline u32 sign_bits(Ints lanes) { return to_bits(lanes < 0); }
+
 inline u32 count_bits(u32 bits) { return 0x4332322132212110ULL >> (4 * bits) & 7; }
 
 inline Ints set_lanes_first(Ints lanes, u32 bits) {
   const auto& order = kSetLanesFirst[bits];
   return Ints{lanes[order[0]], lanes[order[1]], lanes[order[2]], lanes[order[3]]};
+}
+
+// The same, but the lanes after the set's may hold anything.
+inline Ints set_lanes(Ints lanes, u32 bits) { return set_lanes_first(lanes, bits); }
+
+inline Halves load_halves(const u64* words) {
+  const Ints first = load_as<Ints>(words), second = load_as<Ints>(words + 2);
+  return {Ints{first[0], first[2], second[0], second[2]},
+          Ints{first[1], first[3], second[1], second[3]}};
 }
 
 inline Ints gather_ranks(const RankedColumn& column, const i32* rows) {

@@ -1,4 +1,4 @@
-// Everything that this folder uses from outside it. See grower_avx2.cpp for why it is in one place.
+// Everything that this folder uses from outside it. See path_avx2.cpp for why it is in one place.
 #pragma once
 
 #if defined(__x86_64__)
@@ -22,3 +22,4 @@
 #include "../node_queue.hpp"
 #include "../row_sampler.hpp"
 #include "../rules/split_rule.hpp"
+#include "../stored/walk.hpp"

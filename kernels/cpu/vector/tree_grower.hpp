@@ -31,8 +31,7 @@ class TreeGrower final : public Grower {
             i32* leaf_of_query) override {
     job_ = {outcome, queries, &tree, leaf_of_query, 0, 0};
     tree.splits.clear();
-    tree.leaf_values.clear();
-    tree.leaf_ends.clear();
+    Leaves::for_each_array(tree, [](auto& array) { array.clear(); });
     if (growth == Growth::kWhole) {
       grow_whole(make_root(key));
     } else {

@@ -1,5 +1,5 @@
-// The grower on AVX2. The target is set by pragma after the shared headers, not by a compiler flag:
-// with a flag, the linker could pick an AVX2 copy of a shared inline function for everyone.
+// The vector code on AVX2. The target is set by pragma after the shared headers, not by a compiler
+// flag: with a flag, the linker could pick an AVX2 copy of a shared inline function for everyone.
 #if defined(__x86_64__)
 
 #include "vector/shared_headers.hpp"
@@ -13,12 +13,15 @@
 
 #define PASR_AVX2
 #include "vector/tree_grower.hpp"
+#include "vector/tree_walker.hpp"
 
 namespace pasr {
 
 std::unique_ptr<Grower> make_avx2_grower(const GrowerSetup& setup) {
   return std::unique_ptr<Grower>(new avx2::TreeGrower(setup));
 }
+
+void find_leaves_avx2(const Walk& walk) { avx2::walk_each_tree(walk); }
 
 }  // namespace pasr
 

@@ -1,0 +1,30 @@
+// The vector code on AVX-512. See path_avx2.cpp.
+#if defined(__x86_64__)
+
+#include "vector/shared_headers.hpp"
+
+#if defined(__clang__)
+#pragma clang attribute push(                                                      \
+    __attribute__((target("avx512f,avx512vl,avx512bw,avx512dq,bmi,bmi2,popcnt"))), \
+    apply_to = function)
+#else
+#pragma GCC push_options
+#pragma GCC target("avx512f,avx512vl,avx512bw,avx512dq,bmi,bmi2,popcnt")
+#endif
+
+#define PASR_AVX512
+#include "vector/tree_walker.hpp"
+
+namespace pasr {
+
+void find_leaves_avx512(const Walk& walk) { avx512::walk_each_tree(walk); }
+
+}  // namespace pasr
+
+#if defined(__clang__)
+#pragma clang attribute pop
+#else
+#pragma GCC pop_options
+#endif
+
+#endif
