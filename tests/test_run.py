@@ -47,7 +47,7 @@ def test_a_deployed_forest_that_does_not_fit_is_grown_again_with_the_same_answer
 ):
     options = {"n_replicates": 2, "trees_per_forest": 1, "n_jobs": 1, "random_state": 0}
     roomy, tight = (
-        PASRRegressor(ForestDesign(2000), memory_limit=limit, **options).fit(paper.X, continuous)
+        PASRRegressor(ForestDesign(3000), memory_limit=limit, **options).fit(paper.X, continuous)
         for limit in ("1GB", "8MB")
     )
     assert roomy._fitted.deployed.trees(Run()).n_bytes > 3e6
