@@ -18,7 +18,7 @@ from scipy.special import expit
 from bench.common import describe_machine, make_parser, print_table, require
 from bench.other_forests import cpu_timed, regrow, report
 from gpu_pasr import ForestDesign, PASRCausal
-from gpu_pasr._run import Run
+from gpu_pasr._core.run import Run
 from gpu_pasr.laws.causal import effect_columns
 
 N_ROWS, N_QUERIES, N_TREES = 2000, 300, 400

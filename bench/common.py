@@ -15,7 +15,7 @@ from typing import Any
 import joblib
 
 from gpu_pasr import PASRWarning
-from gpu_pasr._files import atomic_write
+from gpu_pasr._core.files import atomic_write
 
 RESULTS = Path(__file__).parent / "results"
 IMAGES = Path(__file__).parent.parent / "docs" / "images"

@@ -19,8 +19,9 @@ from sklearn.ensemble import RandomForestRegressor
 
 from bench.common import describe_machine, make_parser, print_table, require, timed, verdict
 from gpu_pasr import ForestDesign, PASRRegressor
+from gpu_pasr._core.run import Run
 from gpu_pasr._replicates.job import Job
-from gpu_pasr._run import Run
+from gpu_pasr.backends.base import predict_pairs
 from gpu_pasr.datasets import make_paper_data
 
 PAPER_REPLICATES, PAPER_TREES = 150, 500
@@ -67,9 +68,8 @@ def floor_errors(model: PASRRegressor, queries: np.ndarray, quick: bool) -> tupl
     ours_variance = ours.var(axis=0, ddof=1) * (part - 1) / (model.n_replicates_ - 1)
 
     size = 32 if quick else 64
-    queries = fitted.backend.as_queries(queries)
-    pairs = fitted.backend.predict_pairs(
-        plan(key=99, n_trees=PAPER_TREES), range(size), queries, run
+    pairs = predict_pairs(
+        fitted.backend, plan(key=99, n_trees=PAPER_TREES), range(size), queries, run
     )
     a, b = np.moveaxis(pairs.mean[..., 0] - pairs.mean[..., 0].mean(axis=0), 1, 0)
     products = a * b * size / (size - 1)

@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_limits
 
 from bench.common import describe_machine, print_table
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning, compare_designs
-from gpu_pasr._keys import derive_each
-from gpu_pasr._run import Run
+from gpu_pasr._core.keys import derive_each
+from gpu_pasr._core.run import Run
 from gpu_pasr.datasets import make_paper_data
 from gpu_pasr.laws.gaussian import GaussianLaw
 
@@ -77,7 +77,9 @@ def refit(model: PASRRegressor | PASRClassifier, Y: np.ndarray, queries: np.ndar
     """The predictions of a whole new forest on each row of Y."""
     keys = derive_each(1, range(len(Y)))[:, None]
     backend = model._fitted.backend
-    return backend.predict_forests(Y, keys, backend.n_estimators, queries, Run()).mean[:, 0, :, 0]
+    return backend.predict_forests(Y, keys, backend.traits.n_estimators, queries, Run()).mean[
+        :, 0, :, 0
+    ]
 
 
 def fit(seed: int, y: np.ndarray, estimator: type = PASRRegressor, **options: object):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bench.common import verdict
-from gpu_pasr._run import Run
+from gpu_pasr._core.run import Run
 
 
 def cpu_timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -22,7 +22,7 @@ def regrow(model: Any, queries: np.ndarray) -> np.ndarray:
     """Grow a fitted model's forest again in full and predict, as a peer's fit and predict do."""
     fitted, run = model._fitted, Run()
     backend = type(fitted.backend)(fitted.backend.problem)
-    forest = backend.fit(fitted.deployed.y, fitted.deployed.key, backend.n_estimators, run)
+    forest = backend.fit(fitted.deployed.y, fitted.deployed.key, backend.traits.n_estimators, run)
     return fitted.task.to_original_units(forest.predict(queries, run).mean)
 
 

@@ -10,7 +10,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 from bench.common import Resumable, print_table, verdict
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, covariance_floor
-from gpu_pasr._run import Run
+from gpu_pasr._core.run import Run
 from gpu_pasr.backends.base import Problem
 from gpu_pasr.backends.choice import choose_backend
 from gpu_pasr.datasets import make_paper_data
@@ -70,7 +70,7 @@ def variance_curve(outcome: str, backend: str) -> dict:
 
     def variance(n_trees: int, seed: int) -> float:
         keys = np.random.default_rng(seed).integers(2**63, size=(150, 1), dtype=np.uint64)
-        queries = grower.as_queries(data.X_query)
+        queries = data.X_query
         found = grower.predict_forests(draw(150, random_state=seed), keys, n_trees, queries, Run())
         return float(found.mean.var(axis=0, ddof=1).mean())
 

@@ -19,12 +19,12 @@ from bench.honest import N_QUERIES, N_ROWS
 from bench.mechanisms import _friedman, _paper, _steps
 from bench.other_forests import cpu_timed, regrow, report
 from gpu_pasr import ForestDesign, PASRQuantileRegressor
+from gpu_pasr._core.moments import PairMoments
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.task import Task
 from gpu_pasr._methods.quantile import trees_needed
-from gpu_pasr._moments import PairMoments
-from gpu_pasr._run import Run
-from gpu_pasr._task import Task
-from gpu_pasr.backends.base import PairPlan, Problem
-from gpu_pasr.backends.native import NativeBackend
+from gpu_pasr.backends.base import PairPlan, Problem, predict_pairs
+from gpu_pasr.backends.native.backend import NativeBackend
 from gpu_pasr.laws.base import SuppliedOutcomes
 
 LEVELS, N_TREES, FEW_ROWS = (0.1, 0.5, 0.9), 300, 500
@@ -58,7 +58,7 @@ def make_problem(X: np.ndarray, **settings: Any) -> Problem:
 def redraw(problem: Problem, outcomes: np.ndarray, n_trees: int, queries: Any) -> PairMoments:
     """The moments of two forests on each of `outcomes`."""
     plan = PairPlan(SuppliedOutcomes(outcomes), len(outcomes), n_trees, key=n_trees)
-    pairs = NativeBackend(problem).predict_pairs(plan, range(len(outcomes)), queries, Run())
+    pairs = predict_pairs(NativeBackend(problem), plan, range(len(outcomes)), queries, Run())
     return PairMoments.from_pairs(pairs.mean)
 
 

@@ -18,7 +18,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 from bench.common import Resumable, make_parser, print_table, require, verdict
 from gpu_pasr import ForestDesign, PASRRegressor
-from gpu_pasr._tables import TableEncoder
+from gpu_pasr._tables.encoder import TableEncoder
 
 LEVEL = 0.95
 TREES = 200

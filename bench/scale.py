@@ -13,7 +13,7 @@ from bench.common import describe_machine, make_parser, print_table, require, ti
 from bench.peers import Case
 from bench.trees import nanoseconds_per_visit
 from gpu_pasr import ForestDesign, PASRRegressor
-from gpu_pasr._run import Run
+from gpu_pasr._core.run import Run
 from gpu_pasr.backends.base import Problem
 from gpu_pasr.backends.choice import choose_backend
 from gpu_pasr.datasets import make_paper_data
@@ -45,7 +45,7 @@ def seconds_per_tree(n: int, backend: str) -> tuple[float, float]:
     y = data.draw_continuous(random_state=1)
     grower = choose_backend(Problem(data.X, ForestDesign(max_features=6)), backend)[0]
     n_trees, keys = max(16, 8_000_000 // n), np.zeros((1, 1), np.uint64)
-    queries = grower.as_queries(data.X_query)
+    queries = data.X_query
     rounds = [
         timed(grower.predict_forests, y[None], keys, n_trees, queries, Run()) for _ in range(3)
     ]
@@ -64,7 +64,7 @@ def one_row_milliseconds() -> tuple[float, float]:
     calls = [timed(kept.predict_uncertainty, row[None]) for row in data.X_query[:50]]
     floors = np.concatenate([found.covariance_floor for _, found in calls])
     require(np.array_equal(floors, expected), "kept forests changed the answer")
-    _, groups = kept._fitted.backend._kept.value
+    groups = kept._fitted.kept.value.stored
     n_bytes = sum(forests.n_bytes for forests, _ in groups)
     return 1e3 * np.median([seconds for seconds, _ in calls]), n_bytes / 1e6
 

@@ -18,7 +18,7 @@ from bench.common import describe_machine, make_parser, print_table, require
 from bench.mechanisms import _friedman, _paper, _steps
 from bench.other_forests import cpu_timed, regrow, report
 from gpu_pasr import ForestDesign, PASRSurvival
-from gpu_pasr._run import Run
+from gpu_pasr._core.run import Run
 
 N_ROWS, N_QUERIES, N_TREES = 2000, 300, 200
 SETTINGS = {"n_estimators": N_TREES, "max_features": "sqrt", "min_samples_leaf": 10}

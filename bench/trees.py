@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 from bench.common import describe_machine, make_parser, print_table, require, timed, verdict
 from bench.peers import Case, installed_peers
 from gpu_pasr import ForestDesign, _kernels
-from gpu_pasr._run import Run
-from gpu_pasr._task import classes_task, mean_task
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.task import classes_task, mean_task
 from gpu_pasr.backends.base import Problem
 from gpu_pasr.backends.choice import choose_backend
 from gpu_pasr.datasets import make_paper_data
@@ -54,7 +54,7 @@ def ours(case: Case, n_trees: int, backend: str, n_threads: int = 1) -> tuple[fl
         grower = choose_backend(problem, backend)[0]
         found = grower.predict_forests(
             task.to_working_units(case.y)[None], np.zeros((1, 1), np.uint64), n_trees,
-            grower.as_queries(case.queries), Run(n_threads),
+            case.queries, Run(n_threads),
         )  # fmt: skip
         return task.to_original_units(found.mean[0, 0, :, 0])
 
@@ -65,9 +65,10 @@ def nanoseconds_per_visit(case: Case, n_trees: int) -> float:
     """The engine's time over the row-feature pairs that its split searches examine."""
     task = classes_task(2) if case.is_binary else mean_task(case.y)
     design = ForestDesign(max_features=case.max_features)
-    grower = choose_backend(Problem(case.X, design, task), "native")[0]
+    grower = choose_backend(Problem(case.X, design, task), "native")[0].grower
     keys = np.zeros((1, 1), np.uint64)
-    forest = grower.forests(task.to_working_units(case.y)[None], keys, n_trees, Run())
+    y = task.to_working_units(case.y)
+    forest = grower.forests(grower.procedure(y), y[None], keys, n_trees, Run())
     columns = grower.columns(case.queries)
     rounds = [timed(forest.tree_moments, columns, None, _kernels.Run(1)) for _ in range(3)]
     return min(1e9 * seconds / found[-1] for seconds, found in rounds)

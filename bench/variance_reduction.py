@@ -14,10 +14,10 @@ from scipy.sparse import csr_array
 
 from bench.common import make_parser, print_table, require, timed
 from gpu_pasr import ForestDesign, _kernels
-from gpu_pasr._moments import PairMoments, pool_trees
-from gpu_pasr._run import Run
-from gpu_pasr.backends.base import PairPlan, Problem
-from gpu_pasr.backends.native import NativeBackend
+from gpu_pasr._core.moments import PairMoments, pool_trees
+from gpu_pasr._core.run import Run
+from gpu_pasr.backends.base import PairPlan, Problem, predict_pairs
+from gpu_pasr.backends.native.backend import NativeBackend
 from gpu_pasr.datasets import make_paper_data
 from gpu_pasr.laws.gaussian import GaussianLaw
 
@@ -25,12 +25,12 @@ RUN = Run.from_options(-1, progress=False)
 
 
 def mean_weights(backend: NativeBackend, outcomes: np.ndarray, queries: np.ndarray) -> np.ndarray:
-    procedure = backend.procedure(outcomes[0])
+    procedure = backend.grower.procedure(outcomes[0])
     procedure.leaf_kind = _kernels.LeafKind.rows
     keys = np.arange(len(outcomes), dtype=np.uint64)[:, None]
-    engine = _kernels.Engine(backend.matrix(RUN), procedure)
+    engine = _kernels.Engine(backend.grower.matrix(RUN), procedure)
     forests = _kernels.Forests(engine, outcomes[:, None].copy(), keys, 40)
-    parts = forests.weights(backend.columns(queries), None, _kernels.Run(RUN.n_threads))
+    parts = forests.weights(backend.grower.columns(queries), None, _kernels.Run(RUN.n_threads))
     weights = csr_array(parts, shape=(len(outcomes) * len(queries), outcomes.shape[1]))
     return weights.reshape((len(outcomes), -1)).mean(axis=0).reshape(len(queries), -1)
 
@@ -48,7 +48,7 @@ def main() -> None:
     costs: dict[str, list[float]] = {"Plain pairs": [], "All pairs of trees": [], "Both": []}
     for n_trees in (8, 12, 18):
         plan = PairPlan(law, len(replicates), n_trees, n_trees)
-        growing, pairs = timed(backend.predict_pairs, plan, replicates, data.X_query, RUN)
+        growing, pairs = timed(predict_pairs, backend, plan, replicates, data.X_query, RUN)
         pooling, pooled = timed(
             pool_trees, pairs.mean, pairs.tree_variance, n_trees, plan.signs(replicates)
         )

@@ -4,27 +4,25 @@ from __future__ import annotations
 
 import functools
 import math
-import os
-import warnings
 from collections.abc import Callable
 from typing import Any, Self, cast
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats
-from gpu_pasr._design import ForestDesign
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.keys import Purpose, derive
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import saved
+from gpu_pasr._core.task import Task, mean_task
+from gpu_pasr._core.warnings import warn
 from gpu_pasr._estimators.base import PASREstimator
 from gpu_pasr._estimators.inputs import native_design, read_indicator, read_quantity
 from gpu_pasr._estimators.options import document_shared_options
-from gpu_pasr._intake import take_in
-from gpu_pasr._keys import Purpose, derive
-from gpu_pasr._methods.base import Method, Training
+from gpu_pasr._intake.intake import take_in
+from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.causal import CausalMethod
-from gpu_pasr._methods.centring import Centring
-from gpu_pasr._run import Run
-from gpu_pasr._task import Task, mean_task
-from gpu_pasr._uncertainty import Uncertainty
-from gpu_pasr._warnings import PASRWarning
+from gpu_pasr._nuisance.centring import Centring
+from gpu_pasr._nuisance.training import Training
 from gpu_pasr.backends.base import Backend
 
 _FEWEST_IN_ARM = 5
@@ -32,12 +30,13 @@ _EXTREME_PROPENSITY = 0.05
 _TOLERATED_SHARE = 0.05
 
 
+@saved
 @document_shared_options
 class PASRCausal(PASREstimator):
     """An honest, locally centred causal forest, with confidence intervals for treatment effects.
 
-    The effect at x is E[Y(1) - Y(0) | x], provided that X holds every confounder. `contrast` gives
-    average effects and differences between subgroups.
+    It predicts E[Y(1) - Y(0) | x] in the units of y, provided that X holds every confounder.
+    `contrast` gives average effects and differences between subgroups.
 
     Parameters
     ----------
@@ -53,23 +52,7 @@ class PASRCausal(PASREstimator):
     {shared_attributes}
     """
 
-    def __init__(
-        self,
-        forest: ForestDesign | None = None,
-        *,
-        n_replicates: int | str = "auto",
-        trees_per_forest: int | str = "auto",
-        rtol: float = 0.1,
-        backend: str = "auto",
-        n_jobs: int | None = -1,
-        memory_limit: int | str = "auto",
-        progress: bool | str = "auto",
-        random_state: Any = None,
-        keep_forests: bool = False,
-        checkpoint: str | os.PathLike[str] | None = None,
-        client: Any = None,
-    ) -> None:
-        self._store_arguments(locals())
+    _target = "effect"
 
     def fit(self, X: Any, y: Any, treatment: Any) -> Self:
         """Centre the data, grow the forest, fit the laws, and settle the number of replicates.
@@ -100,11 +83,9 @@ class PASRCausal(PASREstimator):
         self.propensity_ = cast(CausalMethod, self._fitted.method).law.propensity.copy()
         _warn_of_poor_overlap(self.propensity_)
         if not intake.forest.honest:
-            warnings.warn(
+            warn(
                 "This causal forest is not honest, so its effects will be noisy and its intervals "
-                "wide. Give the ForestDesign honest=True and min_samples_leaf=5.",
-                PASRWarning,
-                stacklevel=2,
+                "wide. Give the ForestDesign honest=True and min_samples_leaf=5."
             )
         return self
 
@@ -114,57 +95,6 @@ class PASRCausal(PASREstimator):
         with run.phase("Local centring") as shown:
             centring = Centring.fit(backend, y[0], y[1], derive(key, Purpose.BOOSTING), shown)
         return centring.columns, functools.partial(CausalMethod.fit, centring)
-
-    def predict(self, X: Any) -> Floats:
-        """Return the deployed forest's estimates of the treatment's effect, in the units of y.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (m, p)
-
-        Returns
-        -------
-        ndarray of shape (m,)
-        """
-        return self._predict(X)
-
-    def predict_interval(
-        self, X: Any, confidence_level: Any = 0.95, *, simultaneous: bool = False
-    ) -> Floats:
-        """Return lower and upper confidence bounds for the mean effect among rows like each of X.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (m, p)
-        confidence_level : float or sequence of float, default=0.95
-        simultaneous : bool, default=False
-            Whether the level holds for all rows at once.
-
-        Returns
-        -------
-        ndarray of shape (m, 2), or (m, 2, n_levels) for a sequence of levels
-        """
-        return self._predict_interval(X, confidence_level, "effect", simultaneous)
-
-    def predict_uncertainty(self, X: Any, confidence_level: float = 0.95) -> Uncertainty:
-        """Return effects, their bounds and the parts of their variance.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (m, p)
-        confidence_level : float, default=0.95
-
-        Returns
-        -------
-        Uncertainty
-            With arrays of shape (m,).
-        """
-        return self._predict_uncertainty(X, confidence_level, "effect")
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        return tags
 
 
 def _default_settings(n_features: int) -> dict[str, Any]:
@@ -191,11 +121,9 @@ def _read_treatment(values: Any, n_rows: int) -> Floats:
 def _warn_of_poor_overlap(propensity: Floats) -> None:
     share = np.mean(np.minimum(propensity, 1 - propensity) < _EXTREME_PROPENSITY)
     if share > _TOLERATED_SHARE:
-        warnings.warn(
+        warn(
             f"Poor overlap: {share:.0%} of the rows have an estimated probability of treatment "
             f"below {_EXTREME_PROPENSITY:g} or above {1 - _EXTREME_PROPENSITY:g}. Effects at such "
             "rows are extrapolated, and their intervals may cover too rarely. Look at propensity_, "
-            "and keep the rows that could have been in either arm.",
-            PASRWarning,
-            stacklevel=3,
+            "and keep the rows that could have been in either arm."
         )

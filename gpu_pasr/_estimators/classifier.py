@@ -8,20 +8,23 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import ClassifierMixin
 
-from gpu_pasr._arrays import Floats, from_any_library
-from gpu_pasr._checks import check_choice, check_flag, check_sample_weight
-from gpu_pasr._diagnostics.mixin import DiagnosticsMixin
+from gpu_pasr._core.arrays import Floats, from_any_library
+from gpu_pasr._core.checks import check_choice, check_flag, check_sample_weight
+from gpu_pasr._core.stored import saved
+from gpu_pasr._core.task import classes_task, read_classes
 from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._estimators.diagnostics import DiagnosticsMixin
 from gpu_pasr._estimators.options import document_shared_options
-from gpu_pasr._intake import take_in
-from gpu_pasr._methods.base import Method, Training
+from gpu_pasr._inference import pointwise
+from gpu_pasr._intake.intake import take_in
+from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.calibrated import CalibratedClassification
 from gpu_pasr._methods.paper import PaperClassification
-from gpu_pasr._methods.user_models import check_user_model
-from gpu_pasr._task import classes_task, read_classes
-from gpu_pasr._uncertainty import Uncertainty
+from gpu_pasr._nuisance.training import Training
+from gpu_pasr._nuisance.user_models import check_user_model
 
 
+@saved
 @document_shared_options
 class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
     """A probability forest with intervals for its probabilities.
@@ -47,6 +50,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
     {shared_attributes}
     """
 
+    _target = "probability"
     method: str
     prefit: bool
     class_weight: dict[Any, float] | str | None
@@ -122,7 +126,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
         -------
         ndarray of shape (m,)
         """
-        most_probable = self._predict(X).argmax(axis=1)
+        most_probable = pointwise.predict(self._call(), X).argmax(axis=1)
         return self.classes_[most_probable]
 
     def predict_proba(self, X: Any) -> Floats:
@@ -136,7 +140,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
         -------
         ndarray of shape (m, n_classes)
         """
-        return self._predict(X)
+        return pointwise.predict(self._call(), X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the share of rows whose class `predict` gets right.
@@ -153,36 +157,3 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
         """
         y = from_any_library(y)  # scikit-learn cannot read a device array
         return super().score(X, y, check_sample_weight(sample_weight, len(y)))
-
-    def predict_interval(
-        self, X: Any, confidence_level: Any = 0.95, *, simultaneous: bool = False
-    ) -> Floats:
-        """Return lower and upper bounds for each class's probability.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (m, p)
-        confidence_level : float or sequence of float, default=0.95
-        simultaneous : bool, default=False
-            Whether the level holds for all rows and classes at once.
-
-        Returns
-        -------
-        ndarray of shape (m, n_classes, 2), with a further axis for a sequence of levels
-        """
-        return self._predict_interval(X, confidence_level, "probability", simultaneous)
-
-    def predict_uncertainty(self, X: Any, confidence_level: float = 0.95) -> Uncertainty:
-        """Return probabilities, bounds and the parts of the variance.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (m, p)
-        confidence_level : float, default=0.95
-
-        Returns
-        -------
-        Uncertainty
-            With arrays of shape (m, n_classes).
-        """
-        return self._predict_uncertainty(X, confidence_level, "probability")

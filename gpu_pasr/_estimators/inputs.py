@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpu_pasr._arrays import Floats
-from gpu_pasr._design import ForestDesign
-from gpu_pasr._task import read_column, read_numbers
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.design import ForestDesign
+from gpu_pasr._core.task import read_column, read_numbers
 from gpu_pasr.backends.base import UnsupportedForestError
 
 _VALUES_SHOWN = 5

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import os
-import warnings
 from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.metrics import d2_pinball_score
 
-from gpu_pasr._arrays import Floats
-from gpu_pasr._checks import check_sample_weight, is_integer, is_real
-from gpu_pasr._design import ForestDesign
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.checks import check_sample_weight, is_integer, is_real
+from gpu_pasr._core.design import ForestDesign
+from gpu_pasr._core.stored import saved
+from gpu_pasr._core.task import Task, mean_task, read_numbers
+from gpu_pasr._core.warnings import warn
 from gpu_pasr._estimators.base import PASREstimator
 from gpu_pasr._estimators.inputs import native_design
 from gpu_pasr._estimators.options import document_shared_options
-from gpu_pasr._intake import take_in
-from gpu_pasr._methods.base import Method, Training
+from gpu_pasr._intake.intake import take_in
+from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.quantile import QuantileMethod
-from gpu_pasr._task import Task, mean_task, read_numbers
-from gpu_pasr._uncertainty import Uncertainty
-from gpu_pasr._warnings import PASRWarning
+from gpu_pasr._nuisance.training import Training
 
 _DEFAULT_LEAF = 5
 _FEWEST_ROWS_BEYOND = 5
@@ -30,9 +29,13 @@ _FEWEST_ROWS_BEYOND = 5
 _FAR_FROM_ZERO = 16
 
 
+@saved
 @document_shared_options
 class PASRQuantileRegressor(PASREstimator):
     """A quantile regression forest, with confidence intervals for the conditional quantiles.
+
+    Each prediction is one of the training outcomes. The intervals bound the quantiles themselves,
+    and not a new outcome. Predictions and bounds are in increasing order along the quantiles.
 
     Parameters
     ----------
@@ -48,6 +51,7 @@ class PASRQuantileRegressor(PASREstimator):
     {shared_attributes}
     """
 
+    _target = "quantile"
     quantiles: Any
 
     def __init__(
@@ -110,77 +114,19 @@ class PASRQuantileRegressor(PASREstimator):
     def _warn_of_thin_tails(self, n_rows: int) -> None:
         for level in self.quantiles_.ravel():
             if round(n_rows * min(level, 1 - level), 9) < _FEWEST_ROWS_BEYOND:
-                warnings.warn(
+                warn(
                     f"Fewer than {_FEWEST_ROWS_BEYOND} of the {n_rows:,} rows are expected beyond "
                     f"the {level:g} quantile, so its intervals may cover too rarely. Use more rows "
-                    "or a less extreme level.",
-                    PASRWarning,
-                    stacklevel=3,
+                    "or a less extreme level."
                 )
                 break
         needed = self._method.fewest_trees
         if is_integer(self.trees_per_forest) and 2 * self.trees_per_forest_ < needed:
-            warnings.warn(
+            warn(
                 f"trees_per_forest={self.trees_per_forest_} pools too few outcomes for these "
                 f"quantiles, which biases the floor and the intervals. Use at least {needed}, or "
-                "'auto'.",
-                PASRWarning,
-                stacklevel=3,
+                "'auto'."
             )
-
-    def predict(self, X: Any) -> Floats:
-        """Return the deployed forest's quantiles. Each is one of the training outcomes.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (m, p)
-
-        Returns
-        -------
-        ndarray of shape (m, k)
-            Each row is in increasing order.
-        """
-        return self._predict(X)
-
-    def predict_interval(
-        self, X: Any, confidence_level: Any = 0.95, *, simultaneous: bool = False
-    ) -> Floats:
-        """Return lower and upper confidence bounds for each conditional quantile.
-
-        These bound the quantiles themselves, and not a new outcome.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (m, p)
-        confidence_level : float or sequence of float, default=0.95
-        simultaneous : bool, default=False
-            Whether the level holds for all rows and quantiles at once.
-
-        Returns
-        -------
-        ndarray of shape (m, k, 2), with a further axis for a sequence of levels
-            Both bounds are in increasing order along the quantiles.
-        """
-        bounds = self._predict_interval(X, confidence_level, "quantile", simultaneous)
-        return self._tidy(bounds)
-
-    def predict_uncertainty(self, X: Any, confidence_level: float = 0.95) -> Uncertainty:
-        """Return quantiles, their bounds and the parts of their variance.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (m, p)
-        confidence_level : float, default=0.95
-
-        Returns
-        -------
-        Uncertainty
-            With arrays of shape (m, k).
-        """
-        found = self._predict_uncertainty(X, confidence_level, "quantile")
-        return dataclasses.replace(
-            found, lower=self._tidy(found.lower), upper=self._tidy(found.upper)
-        )
 
     def _tidy(self, bounds: Floats) -> Floats:
         """Round bounds to tied outcomes, and sort them along the quantiles.
@@ -217,11 +163,6 @@ class PASRQuantileRegressor(PASREstimator):
             for level, column in zip(self.quantiles_.ravel(), columns, strict=True)
         ]
         return float(np.mean(scores))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        return tags
 
 
 def _read_quantiles(quantiles: Any) -> Floats:

@@ -7,22 +7,26 @@ from typing import Any, Self
 
 from sklearn.base import RegressorMixin
 
-from gpu_pasr._arrays import Floats, from_any_library
-from gpu_pasr._checks import check_choice, check_flag, check_sample_weight
-from gpu_pasr._diagnostics.mixin import DiagnosticsMixin
+from gpu_pasr._core.arrays import Floats, from_any_library
+from gpu_pasr._core.checks import check_choice, check_flag, check_sample_weight
+from gpu_pasr._core.stored import saved
+from gpu_pasr._core.task import mean_task, read_numbers
 from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._estimators.diagnostics import DiagnosticsMixin
 from gpu_pasr._estimators.options import document_shared_options
-from gpu_pasr._intake import take_in
-from gpu_pasr._methods.base import Method, Training
+from gpu_pasr._inference import pointwise
+from gpu_pasr._inference.uncertainty import Uncertainty
+from gpu_pasr._intake.intake import take_in
+from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.calibrated import CalibratedRegression
 from gpu_pasr._methods.paper import PaperRegression
-from gpu_pasr._methods.user_models import check_user_model
-from gpu_pasr._task import mean_task, read_numbers
-from gpu_pasr._uncertainty import Uncertainty
+from gpu_pasr._nuisance.training import Training
+from gpu_pasr._nuisance.user_models import check_user_model
 
 _TARGETS = ("outcome", "mean")
 
 
+@saved
 @document_shared_options
 class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
     """A regression forest with intervals, and the parts of its variance.
@@ -104,19 +108,6 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
             return PaperRegression.fit(training)
         return CalibratedRegression.fit(training, self.mean_model, self.variance_model)
 
-    def predict(self, X: Any) -> Floats:
-        """Return the deployed forest's predictions.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (m, p)
-
-        Returns
-        -------
-        ndarray of shape (m,)
-        """
-        return self._predict(X)
-
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination of `predict`.
 
@@ -159,7 +150,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
         check_choice("target", target, _TARGETS)
         if simultaneous and target == "outcome":
             raise ValueError("Simultaneous bands are for the conditional mean; pass target='mean'.")
-        return self._predict_interval(X, confidence_level, target, simultaneous)
+        return pointwise.interval(self._call(), X, confidence_level, target, simultaneous)
 
     def predict_uncertainty(
         self, X: Any, confidence_level: float = 0.95, *, target: str = "outcome"
@@ -178,4 +169,4 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
             With arrays of shape (m,).
         """
         check_choice("target", target, _TARGETS)
-        return self._predict_uncertainty(X, confidence_level, target)
+        return pointwise.uncertainty(self._call(), X, confidence_level, target)

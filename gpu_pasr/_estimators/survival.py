@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
-import warnings
 from typing import Any, Self
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats
-from gpu_pasr._checks import is_real
-from gpu_pasr._design import ForestDesign
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.checks import is_real
+from gpu_pasr._core.design import ForestDesign
+from gpu_pasr._core.stored import saved
+from gpu_pasr._core.task import Task
+from gpu_pasr._core.warnings import warn
 from gpu_pasr._estimators.base import PASREstimator
 from gpu_pasr._estimators.inputs import native_design, read_indicator, read_quantity
 from gpu_pasr._estimators.options import document_shared_options
-from gpu_pasr._intake import take_in
-from gpu_pasr._methods.base import Method, Training
+from gpu_pasr._intake.intake import take_in
+from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.survival import SurvivalMethod
-from gpu_pasr._task import Task
-from gpu_pasr._uncertainty import Uncertainty
-from gpu_pasr._warnings import PASRWarning
+from gpu_pasr._nuisance.training import Training
 
 _DEFAULT_LEAF = 10
 _DEFAULT_TIMES = 20
@@ -29,11 +28,13 @@ _FEWEST_EVENTS = 10
 _LONGEST = 1e30  # the engine's limit
 
 
+@saved
 @document_shared_options
 class PASRSurvival(PASREstimator):
     """A random survival forest, with confidence bands for S(t | x).
 
     Trees split by the log-rank test, and the forest averages their leaves' Kaplan-Meier curves.
+    It predicts the probability of surviving past each of `times_`. Neither bound rises with time.
 
     Parameters
     ----------
@@ -51,6 +52,7 @@ class PASRSurvival(PASREstimator):
     {shared_attributes}
     """
 
+    _target = "survival"
     times: Any
 
     def __init__(
@@ -106,70 +108,12 @@ class PASRSurvival(PASREstimator):
     def _labels(self) -> np.ndarray | None:
         return self.times_ if self.times_.ndim else None
 
-    def predict(self, X: Any) -> Floats:
-        """Return the deployed forest's probabilities of surviving past each of `times_`.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (m, p)
-
-        Returns
-        -------
-        ndarray of shape (m, k)
-        """
-        return self._predict(X)
-
-    def predict_interval(
-        self, X: Any, confidence_level: Any = 0.95, *, simultaneous: bool = False
-    ) -> Floats:
-        """Return lower and upper confidence bounds for each survival probability.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (m, p)
-        confidence_level : float or sequence of float, default=0.95
-        simultaneous : bool, default=False
-            Whether the level holds for all rows and times at once.
-
-        Returns
-        -------
-        ndarray of shape (m, k, 2), with a further axis for a sequence of levels
-            Both bounds are inside [0, 1], and neither rises with time.
-        """
-        bounds = self._predict_interval(X, confidence_level, "survival", simultaneous)
+    def _tidy(self, bounds: Floats) -> Floats:
+        """Widen the bounds until neither rises with time. Narrowing them would lose coverage."""
         if self.times_.ndim:
-            bounds[:, :, 0], bounds[:, :, 1] = _never_rising(bounds[:, :, 0], bounds[:, :, 1])
+            bounds[:, :, 0] = np.minimum.accumulate(bounds[:, :, 0], axis=1)
+            bounds[:, ::-1, 1] = np.maximum.accumulate(bounds[:, ::-1, 1], axis=1)
         return bounds
-
-    def predict_uncertainty(self, X: Any, confidence_level: float = 0.95) -> Uncertainty:
-        """Return survival probabilities, their bounds and the parts of their variance.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (m, p)
-        confidence_level : float, default=0.95
-
-        Returns
-        -------
-        Uncertainty
-            With arrays of shape (m, k), and the times as its `labels`.
-        """
-        result = self._predict_uncertainty(X, confidence_level, "survival")
-        if not self.times_.ndim:
-            return result
-        lower, upper = _never_rising(result.lower, result.upper)
-        return dataclasses.replace(result, lower=lower, upper=upper)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        return tags
-
-
-def _never_rising(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """Widen the bounds along axis 1. Narrowing them would lose pointwise coverage."""
-    widened = np.maximum.accumulate(upper[:, ::-1], axis=1)[:, ::-1]
-    return np.minimum.accumulate(lower, axis=1), np.ascontiguousarray(widened)
 
 
 def _read_outcome(y: Any, event: Any, n_rows: int) -> tuple[Floats, Floats]:
@@ -239,4 +183,4 @@ def _warn_if_thin(time: Floats, event: Floats, last: float) -> None:
     else:
         return
     message = "{}, so the bands may cover too rarely. {}.".format(*cause)
-    warnings.warn(message, PASRWarning, stacklevel=3)
+    warn(message)

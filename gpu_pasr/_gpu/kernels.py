@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from gpu_pasr._arrays import Floats
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.moments import PairMoments
+from gpu_pasr._core.run import Run
 from gpu_pasr._gpu.launch import THREADS_PER_BLOCK, WARP_SIZE, launch
-from gpu_pasr._moments import PairMoments
-from gpu_pasr._run import Run
 from gpu_pasr.laws.base import Law
 from gpu_pasr.laws.categorical import CategoricalLaw
 from gpu_pasr.laws.gaussian import GaussianLaw

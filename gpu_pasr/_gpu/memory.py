@@ -7,7 +7,7 @@ import gc
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from gpu_pasr._run import describe_bytes
+from gpu_pasr._core.run import describe_bytes
 
 _Result = TypeVar("_Result")
 # CuPy and RMM raise MemoryError, but a failed CUDA call inside cuML is a RuntimeError.

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import saved
+from gpu_pasr._core.warnings import warn
 from gpu_pasr._methods.base import Parts
-from gpu_pasr._methods.spread import Spread
-from gpu_pasr._run import Run
-from gpu_pasr._warnings import PASRWarning
+from gpu_pasr._nuisance.spread import Spread
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class ScaledResiduals:
     """The forest's held-out residuals over their local scale, sorted.
@@ -29,12 +30,10 @@ class ScaledResiduals:
         """The reach below and above the prediction, each of shape (m, 1, n_levels)."""
         tails = (1 - levels) / 2
         if tails.min() * (len(self.scores) + 1) < 1 - 1e-9:
-            warnings.warn(
+            warn(
                 f"{len(self.scores)} training rows are too few to calibrate a {levels.max():g} "
                 f"interval, which takes {math.ceil(1 / tails.min() - 1 - 1e-6):,}. The tails were "
-                "extrapolated; use more rows or a lower confidence_level.",
-                PASRWarning,
-                stacklevel=6,
+                "extrapolated; use more rows or a lower confidence_level."
             )
         scale = self.spread.predict(parts.queries, parts.deployed, run)[:, None, None]
         below, above = _upper_tail(-self.scores[::-1], tails), _upper_tail(self.scores, tails)

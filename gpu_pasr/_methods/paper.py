@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats
-from gpu_pasr._design import ForestDesign
-from gpu_pasr._keys import Purpose, derive, shuffled
-from gpu_pasr._methods.base import Margins, Method, Parts, Training, normal_margin
-from gpu_pasr._run import Run
-from gpu_pasr.backends.base import Forest
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.design import ForestDesign
+from gpu_pasr._core.keys import Purpose, derive, shuffled
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import saved
+from gpu_pasr._methods.base import Margins, Method, Parts, normal_margin
+from gpu_pasr._nuisance.training import Training
+from gpu_pasr.backends.base import Forest, Problem
 from gpu_pasr.laws.categorical import CategoricalLaw
 from gpu_pasr.laws.gaussian import GaussianLaw
 
@@ -24,6 +26,7 @@ _VARIANCE_DESIGN = ForestDesign(200, max_features=None)
 _SMALLEST_VARIANCE = 1e-8
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class PaperRegression(Method):
     """A normal law with cross-fitted means, and a variance forest on the residual product."""
@@ -36,11 +39,11 @@ class PaperRegression(Method):
     def fit(cls, training: Training) -> PaperRegression:
         key, y = derive(training.key, Purpose.NUISANCE), training.y
         first, second = (_cross_fitted_mean(training, derive(key, side)) for side in range(2))
-        backend = training.backend.nuisance(_VARIANCE_DESIGN)
+        backend = training.backend.helper(Problem(training.backend.problem.X, _VARIANCE_DESIGN))
         product = (y - first) * (y - second)
-        forest = backend.fit(product, derive(key, 2), backend.n_estimators, training.run)
+        forest = backend.fit(product, derive(key, 2), backend.traits.n_estimators, training.run)
         smallest = _SMALLEST_VARIANCE * float(np.var(y))
-        variance = forest.predict(backend.as_queries(backend.problem.X), training.run).mean[:, 0]
+        variance = forest.predict(training.X, training.run).mean[:, 0]
         law = GaussianLaw((first + second) / 2, np.sqrt(np.maximum(variance, smallest)))
         return cls(law, forest, smallest)
 
@@ -55,19 +58,19 @@ class PaperRegression(Method):
 
 def _cross_fitted_mean(training: Training, key: int) -> Floats:
     """Average, over random halvings, each half's predictions of the other."""
-    backend = training.backend.nuisance(_MEAN_DESIGN)
+    backend = training.backend.helper(Problem(training.backend.problem.X, _MEAN_DESIGN))
     total = np.zeros(training.n_rows)
     for halving in range(_HALVINGS):
         side_of_row = shuffled(derive(key, halving), training.n_rows) % 2
         for side in range(2):
             seen, unseen = np.flatnonzero(side_of_row == side), np.flatnonzero(side_of_row != side)
             total[unseen] += (
-                backend.restricted(seen)
+                backend.like(backend.problem.take(seen))
                 .predict_forests(
                     training.y[None, seen],
                     np.array([[derive(key, halving, side)]], dtype=np.uint64),
-                    backend.n_estimators,
-                    backend.as_queries(backend.problem.X[unseen]),
+                    backend.traits.n_estimators,
+                    training.X[unseen],
                     training.run,
                 )
                 .mean[0, 0, :, 0]
@@ -75,6 +78,7 @@ def _cross_fitted_mean(training: Training, key: int) -> Floats:
     return total / _HALVINGS
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class PaperClassification(Method):
     """Classes drawn with the forest's out-of-bag probabilities."""
@@ -85,9 +89,12 @@ class PaperClassification(Method):
     def fit(cls, training: Training) -> PaperClassification:
         if training.backend.problem.is_weighted:
             # Weights move the forest's probabilities away from those of the real outcomes.
-            backend = training.backend.unweighted()
+            problem = training.backend.problem
+            backend = training.backend.like(
+                dataclasses.replace(problem, sample_weight=None, class_weight=None)
+            )
             key = derive(training.key, Purpose.NUISANCE)
-            forest = backend.fit(training.y, key, backend.n_estimators, training.run)
+            forest = backend.fit(training.y, key, backend.traits.n_estimators, training.run)
             training = dataclasses.replace(training, backend=backend, deployed=forest)
         return cls(CategoricalLaw(np.clip(training.held_out.mean, 0, 1)))
 

@@ -10,25 +10,23 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats, to_host
-from gpu_pasr._design import count_design
-from gpu_pasr._keys import Purpose, derive
-from gpu_pasr._methods.base import Margins, Method, Parts, Training
-from gpu_pasr._methods.bias import bias_aware_margins
-from gpu_pasr._methods.shape import ShapeModel
+from gpu_pasr._core import tuned
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.design import count_design
+from gpu_pasr._core.keys import Purpose, derive
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import saved
+from gpu_pasr._methods.base import Parts
+from gpu_pasr._methods.bias import BiasAwareMethod
 from gpu_pasr._methods.strata import SumAllowance
-from gpu_pasr._replicates.pilot import Pilot
-from gpu_pasr._run import Run
+from gpu_pasr._nuisance.shape import ShapeModel
+from gpu_pasr._nuisance.training import Training
 from gpu_pasr.backends.base import Problem
 from gpu_pasr.laws.shaped import LatentLaw, ShapedLaw
 
-# bench/quantile.py measures the bias that these leave.
-_FEWEST_TREES, _FEWEST_TREES_IF_DISCRETE = 32, 200
-_TREES_BEYOND = 6
 _MOST_TREES = 2000
 _COMMON_SHARE = 0.05
 
@@ -42,16 +40,16 @@ def trees_needed(problem: Problem, y: Floats) -> int:
     """The fewest trees at which a forest's quantiles behave as the deployed forest's do."""
     sizes = count_design(problem.forest, problem.X.shape, problem.task)
     tail = min(problem.task.points[0], 1 - problem.task.points[-1])
-    # Tree noise blurs a discrete quantile's jumps, and that bias falls only as the root of B.
     is_discrete = _is_common(np.unique_counts(y).counts).any()
-    fewest = _FEWEST_TREES_IF_DISCRETE if is_discrete else _FEWEST_TREES
+    fewest = tuned.FEWEST_DISCRETE_QUANTILE_TREES if is_discrete else tuned.FEWEST_QUANTILE_TREES
     # A leaf's rows recur in other trees' leaves, so they count for less than their number.
-    needed = max(fewest, _TREES_BEYOND / (tail * math.sqrt(sizes.min_samples_leaf)))
+    needed = max(fewest, tuned.TREES_BEYOND_QUANTILE / (tail * math.sqrt(sizes.min_samples_leaf)))
     return round(min(needed, sizes.n_estimators, _MOST_TREES))
 
 
+@saved
 @dataclass(frozen=True, eq=False)
-class QuantileMethod(Method):
+class QuantileMethod(BiasAwareMethod):
     """The law of laws/shaped.py, and intervals that allow for the forest's bias against it.
 
     Attributes
@@ -62,8 +60,6 @@ class QuantileMethod(Method):
     inherited : ndarray of shape (k,)
         The part of the forest's mean squared bias that the law is taken to share.
     """
-
-    needs_pilot: ClassVar[bool] = True
 
     law: ShapedLaw
     model: ShapeModel
@@ -79,9 +75,7 @@ class QuantileMethod(Method):
         key = derive(training.key, Purpose.NUISANCE, 4)
         law = ShapedLaw.matching(latent, training.y, key, training.run)
         quantiles = np.array(training.task.points)
-        for_sums = SumAllowance.fit(
-            training.backend.host_X, model.pooled_variance(latent, quantiles)
-        )
+        for_sums = SumAllowance.fit(training.X, model.pooled_variance(latent, quantiles))
         _, counts = np.unique(training.y, return_counts=True)
         n_trees = trees_needed(training.backend.problem, training.y)
         return cls(law, model, for_sums, quantiles, counts, np.zeros_like(quantiles), n_trees)
@@ -90,24 +84,23 @@ class QuantileMethod(Method):
     def fewest_trees(self) -> int:
         return self.n_trees_needed
 
-    def allowance_for_sums(self) -> SumAllowance:
-        return self.sum_allowance
-
     def true_quantiles(self, latent: LatentLaw) -> Floats:
         """The law's own quantiles at `latent`'s rows, of shape (m, k)."""
         return self.law.outcomes(latent.quantiles(self.quantiles[:, None])).T
 
-    def after_pilot(self, pilot: Pilot) -> QuantileMethod:
-        truth, error = self.true_quantiles(self.law.latent), self.model.location.error
-        inherited = error.with_pooled_bias(pilot, truth).inherited - error.inherited
+    @property
+    def truth(self) -> Floats:
+        return self.true_quantiles(self.law.latent)
+
+    def with_bias(self, squared_bias: Floats) -> QuantileMethod:
+        error = self.model.location.error
+        inherited = error.with_bias(squared_bias).inherited - error.inherited
         return dataclasses.replace(self, inherited=inherited)
 
-    def margins(self, parts: Parts, levels: Floats, target: str, run: Run) -> Margins:
-        latent = self.model.predict(to_host(parts.queries), run)
-        surface = self.true_quantiles(latent)
+    def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
+        latent = self.model.predict(parts.queries, run)
         allowance = self.model.squared_error(latent, self.quantiles, self.inherited)
-        reach = bias_aware_margins(parts, surface, allowance, levels)
-        return Margins(*reach, bias=parts.replicate_mean - surface)
+        return self.true_quantiles(latent), allowance
 
     def round_to_ties(self, bounds: Floats) -> Floats:
         """Move each bound to the nearest outcome, if that is a tied one.

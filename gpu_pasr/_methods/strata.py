@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpu_pasr._arrays import Floats
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.stored import saved
 
 _CUTS = np.arange(1, 10) / 10
 _N_STRATA = len(_CUTS) + 2  # the last is for missing values
@@ -24,6 +25,7 @@ _N_FEATURES = 2
 _SMALLEST_SHARE = 0.05
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class SumAllowance:
     """Variances are in working units.

@@ -4,26 +4,27 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats
-from gpu_pasr._keys import Purpose, derive
-from gpu_pasr._methods.base import Margins, Method, Parts, Training
-from gpu_pasr._methods.bias import SurfaceError, bias_aware_margins
-from gpu_pasr._methods.hazards import HazardModel, fit_hazards, greenwood_variance, risks_of
+from gpu_pasr._core import tuned
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.keys import Purpose, derive
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import saved
+from gpu_pasr._methods.base import Parts
+from gpu_pasr._methods.bias import BiasAwareMethod
 from gpu_pasr._methods.strata import SumAllowance
-from gpu_pasr._replicates.pilot import Pilot
-from gpu_pasr._run import Run
+from gpu_pasr._nuisance.hazards import HazardModel, fit_hazards, greenwood_variance, risks_of
+from gpu_pasr._nuisance.surface_error import SurfaceError
+from gpu_pasr._nuisance.training import Training
 from gpu_pasr.laws.survival import SurvivalLaw
 
 
+@saved
 @dataclass(frozen=True, eq=False)
-class SurvivalMethod(Method):
+class SurvivalMethod(BiasAwareMethod):
     """`curve_error` is the part of the law's error at `times` that `model` cannot measure."""
-
-    needs_pilot: ClassVar[bool] = True
 
     law: SurvivalLaw
     model: HazardModel
@@ -44,24 +45,21 @@ class SurvivalMethod(Method):
         curves, none = events.survival(times), np.zeros(len(times))
         noise = np.mean(curves * (1 - curves), axis=0)
         curve_error = SurfaceError(len(time), noise, none, model.error.forest_share, none)
-        sums = SumAllowance.fit(training.backend.host_X, greenwood_variance(time, event, times))
+        sums = SumAllowance.fit(training.X, greenwood_variance(time, event, times))
         return cls(SurvivalLaw(events, censoring), model, times, curve_error, sums)
 
-    def after_pilot(self, pilot: Pilot) -> SurvivalMethod:
-        error = self.curve_error.with_pooled_bias(pilot, self.law.event.survival(self.times))
-        return dataclasses.replace(self, curve_error=error)
+    @property
+    def truth(self) -> Floats:
+        return self.law.event.survival(self.times)
 
-    def allowance_for_sums(self) -> SumAllowance:
-        return self.sum_allowance
+    def with_bias(self, squared_bias: Floats) -> SurvivalMethod:
+        return dataclasses.replace(self, curve_error=self.curve_error.with_bias(squared_bias))
 
-    def margins(self, parts: Parts, levels: Floats, target: str, run: Run) -> Margins:
+    def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
         chances, hazards = self.model.chances(parts.queries, run), self.law.event
         curves = hazards.with_risks(risks_of(chances)).survival(self.times)
         # The delta method. The periods share their trees, so their errors are taken to add up.
         risk_errors = np.sqrt(self.model.error.variance(chances * (1 - chances))) / (1 - chances)
         allowance = (curves * hazards.with_risks(risk_errors).cumulative(self.times)) ** 2
-        # Before the first event, the chance of one could still be a few in n.
-        noise = np.maximum(curves * (1 - curves), 2 / self.curve_error.n_rows)
-        allowance += self.curve_error.variance(noise)
-        reach = bias_aware_margins(parts, curves, allowance, levels)
-        return Margins(*reach, bias=parts.replicate_mean - curves)
+        noise = np.maximum(curves * (1 - curves), tuned.UNSEEN_EVENT_ROWS / self.curve_error.n_rows)
+        return curves, allowance + self.curve_error.variance(noise)

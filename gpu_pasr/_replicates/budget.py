@@ -18,9 +18,10 @@ from typing import Any
 
 import numpy as np
 
-from gpu_pasr._checks import MAX_COUNT, check_count, is_real
+from gpu_pasr._core import tuned
+from gpu_pasr._core.checks import MAX_COUNT, check_count, is_real
+from gpu_pasr._core.run import Run
 from gpu_pasr._replicates.pilot import Pilot, run_pilot
-from gpu_pasr._run import Run
 from gpu_pasr.backends.base import Backend
 from gpu_pasr.laws.base import Law
 
@@ -29,8 +30,6 @@ _MOST_TREES = 2000
 _FEWEST_REPLICATES = 16
 # A rho above the first of these is believed only as far as the pilot can resolve it.
 _CREDIBLE_RHO, _LARGEST_RHO = 100.0, 1000.0
-# sum(w^4) / sum(w^2)^3 for a forest's weights w; it would be 1 if they were all equal.
-_WEIGHT_UNEVENNESS = 8.0
 _LARGEST_KURTOSIS = 30.0
 
 
@@ -75,7 +74,7 @@ class Budget:
         assert pilot is not None
         trees = np.arange(self.n_trees or fewest_trees, (self.n_trees or _MOST_TREES) + 1)
         rho = typical_rho(pilot)
-        variance = _relative_variance(trees, rho, backend.independent_trees)
+        variance = _relative_variance(trees, rho, backend.traits.independent_trees)
         if backend.problem.task.n_classes:
             # v(B) is about 8 at the best B, and the trees' noise is as heavy-tailed as the floor.
             variance = variance * (1 + _excess_kurtosis(pilot, rho) / 8)
@@ -83,7 +82,7 @@ class Budget:
             # No number of trees gets below the replicates' own noise; stop within a tenth of it.
             enough = max(self.rtol**2 * (self.n_replicates - 1), 1.1 * variance[-1])
             return self.n_replicates, int(trees[np.argmax(variance <= enough)])
-        best = np.argmin(variance * (trees + backend.fit_overhead))
+        best = np.argmin(variance * (trees + backend.traits.fit_overhead))
         n_replicates = 1 + math.ceil(variance[best] / self.rtol**2)
         return min(max(n_replicates, _FEWEST_REPLICATES), MAX_COUNT), int(trees[best])
 
@@ -128,5 +127,5 @@ def _excess_kurtosis(pilot: Pilot, rho: float) -> float:
         return 0.0
     variance = bernoulli_variance[varies]
     floor = pilot.moments.forest_noise[varies] * pilot.n_trees / rho
-    kurtosis = _WEIGHT_UNEVENNESS * floor * (1 - 6 * variance) / variance**2
+    kurtosis = tuned.WEIGHT_UNEVENNESS * floor * (1 - 6 * variance) / variance**2
     return float(np.clip(np.median(kurtosis), 0, _LARGEST_KURTOSIS))

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from gpu_pasr._archive import read_archive, write_archive
-from gpu_pasr._files import check_writable
-from gpu_pasr._moments import PairMoments
+from gpu_pasr._core.archive import read_archive, write_archive
+from gpu_pasr._core.files import check_writable
+from gpu_pasr._core.moments import PairMoments
 
 KIND = "gpu_pasr checkpoint"
 VERSION = 1

@@ -6,7 +6,6 @@ import collections
 import contextlib
 import math
 import uuid
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
@@ -14,8 +13,8 @@ from typing import Any
 
 from distributed import KilledWorker, WorkerPlugin, get_worker
 
-from gpu_pasr._run import Run
-from gpu_pasr._warnings import PASRWarning
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.warnings import warn
 from gpu_pasr.backends.base import BLOCK
 
 _TASKS_PER_THREAD = 4
@@ -44,12 +43,12 @@ def on_every_worker(client: Any, contents: Any) -> Iterator[str]:
             client.unregister_worker_plugin(name)
 
 
-def _work(step: str, model_name: str, queries_name: str, span: range) -> Any:
+def _work(step: Any, model_name: str, queries_name: str, span: range) -> Any:
     # Dask runs a task on each of a worker's threads. They share the backend, and so its ranks.
     parcels: Any = get_worker().plugins
     backend, plan = parcels[model_name].contents
-    queries = backend.as_queries(parcels[queries_name].contents)
-    return getattr(backend, step)(plan, span, queries, Run.from_options(1, progress=False))
+    queries = parcels[queries_name].contents
+    return step(backend, plan, span, queries, Run.from_options(1, progress=False))
 
 
 @dataclass(frozen=True)
@@ -67,11 +66,11 @@ class Cluster:
         """Replicates for each task, in whole blocks, such that every thread gets several tasks."""
         return BLOCK * math.ceil(n_replicates / (BLOCK * _TASKS_PER_THREAD * self.n_threads))
 
-    def results(self, step: str, queries: Any, spans: list[range]) -> Iterator[Any]:
-        """Yield the result of the backend's method `step` on each span, in order."""
+    def results(self, step: Any, queries: Any, spans: list[range]) -> Iterator[Any]:
+        """Yield ``step(backend, plan, span, queries, run)`` for each span, in order."""
         running: collections.deque[Any] = collections.deque()
         if not self.client.nthreads():
-            warnings.warn("The Dask cluster has no workers yet; waiting for one.", PASRWarning, 2)
+            warn("The Dask cluster has no workers yet; waiting for one.")
         with on_every_worker(self.client, queries) as queries_name:
             try:
                 for span in spans:

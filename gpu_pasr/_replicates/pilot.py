@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_pasr._arrays import Indices
-from gpu_pasr._keys import Purpose, derive, shuffled
-from gpu_pasr._moments import PairMoments
-from gpu_pasr._run import Run
+from gpu_pasr._core.arrays import Floats, Indices, to_host
+from gpu_pasr._core.keys import Purpose, derive, shuffled
+from gpu_pasr._core.moments import PairMoments
+from gpu_pasr._core.run import Run
 from gpu_pasr.backends.base import Backend, PairPlan
 from gpu_pasr.laws.base import Law
 
@@ -34,6 +34,12 @@ class Pilot:
     pools_trees: bool
     seconds_per_tree: float
 
+    def squared_bias(self, truth: Floats) -> Floats:
+        """The forest's mean squared bias, (width,), from the law's `truth` at every row of X."""
+        moments = self.moments
+        chance = (moments.floor + moments.forest_noise / 2) / moments.count
+        return np.maximum(np.mean((moments.mean - truth[self.rows]) ** 2 - chance, axis=0), 0)
+
 
 def run_pilot(
     backend: Backend, law: Law, n_replicates: int, n_trees: int, key: int, run: Run
@@ -48,11 +54,11 @@ def run_pilot(
     for number, rows in enumerate(folds):
         kept = np.setdiff1d(order, rows)
         plan = PairPlan(law.take(kept), n_replicates, n_trees, derive(key, number))
-        blocks = backend.restricted(kept).reduce_pairs(
-            plan, range(n_replicates), backend.as_queries(X[rows]), run
+        blocks = backend.like(backend.problem.take(kept)).reduce_pairs(
+            plan, range(n_replicates), to_host(X[rows]), run
         )
         found.append(functools.reduce(PairMoments.merge, blocks))
     seconds = (time.perf_counter() - start) / (_FOLDS * 2 * n_replicates * n_trees)
     moments = PairMoments.side_by_side(found)
-    pools_trees = backend.independent_trees and bool(moments.tree_variance.any())
+    pools_trees = backend.traits.independent_trees and bool(moments.tree_variance.any())
     return Pilot(folds.ravel(), moments, n_trees, pools_trees, seconds)

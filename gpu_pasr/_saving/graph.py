@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpu_pasr._saving.registry import ENTRIES
+from gpu_pasr._saving.registry import entry_for
 
 # tag: (type, from text). Class labels can be of any of these types.
 _TEXTUAL: dict[str, tuple[type, Callable[[str], Any]]] = {
@@ -78,7 +78,7 @@ class Writer:
             if value.dtype.kind in "OT":
                 return {"labels": [self.encode(item) for item in value.tolist()]}
             return {"array": self._add_array(value)}
-        entry = ENTRIES.get(type(value).__name__)
+        entry = entry_for(type(value).__name__)
         if entry is None or entry.kind is not type(value):
             raise _refusal(value)
         fields = {name: self.encode(field) for name, field in entry.fields(value).items()}
@@ -124,7 +124,8 @@ def read_objects(objects: list[dict[str, Any]], arrays: list[np.ndarray]) -> lis
         "object": built.__getitem__,
     }
     for description in objects:
-        entry = ENTRIES[description["class"]]
+        if (entry := entry_for(description["class"])) is None:
+            raise TypeError(f"a model holds no {description['class']}")
         fields = {name: decode(field) for name, field in description["fields"].items()}
         built.append((entry.build or entry.kind)(**fields))
     return built

@@ -6,8 +6,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from gpu_pasr._archive import read_archive, write_archive
-from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._core.archive import read_archive, write_archive
 from gpu_pasr._saving.graph import Writer, read_objects
 
 KIND = "gpu_pasr model"
@@ -17,7 +16,7 @@ MIGRATIONS: dict[int, Callable[[list[Any], list[Any]], None]] = {}
 _REMEDY = "Open a complete copy of a file that was written by save()."
 
 
-def write_model(model: PASREstimator, path: str | os.PathLike[str]) -> None:
+def write_model(model: Any, path: str | os.PathLike[str]) -> None:
     writer = Writer()
     writer.encode(model)
     write_archive(path, KIND, VERSION, {"objects": writer.objects}, writer.arrays, compress=True)
@@ -45,7 +44,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         for version in range(document["version"], VERSION):
             MIGRATIONS[version](document["objects"], arrays)
         model = read_objects(document["objects"], arrays)[-1]
-        if not isinstance(model, PASREstimator):
+        if not hasattr(model, "_fitted"):
             raise TypeError("it holds no estimator")
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise ValueError(f"{os.fspath(path)} is damaged ({error!r}). {_REMEDY}") from error

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from gpu_pasr._arrays import Floats, Indices, Keys, to_host
-from gpu_pasr._design import ForestDesign
-from gpu_pasr._keys import Purpose, derive, derive_each
-from gpu_pasr._moments import PairMoments, pool_trees
-from gpu_pasr._run import Run
-from gpu_pasr._task import Task
-from gpu_pasr.backends.sklearn_releases import bootstrap_draws_by_weight
+from gpu_pasr._core.arrays import Floats, Indices, Keys, to_host
+from gpu_pasr._core.checks import MAX_COUNT
+from gpu_pasr._core.keys import Purpose, derive, derive_each
+from gpu_pasr._core.moments import PairMoments, pool_trees
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.sklearn_releases import bootstrap_draws_by_weight
+from gpu_pasr._core.stored import saved
+from gpu_pasr._core.task import Task
+from gpu_pasr.backends.boosting import Booster
 from gpu_pasr.laws.base import Law
 
 # Replicates are reduced in blocks of this many, and the blocks are merged in order. That makes the
@@ -27,6 +32,7 @@ class UnsupportedForestError(ValueError):
     """A backend cannot grow the procedure that was asked for."""
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What stays fixed while forests are grown again and again.
@@ -34,7 +40,7 @@ class Problem:
     Attributes
     ----------
     X : array of shape (n, p)
-        float64 with NaN for missing values. Only a GPU backend is given a device array.
+        float64 with NaN for missing values. Only a GPU library is given a device array.
     forest : ForestDesign or a library's unfitted forest
     sample_weight : ndarray of shape (n,) or None
     class_weight : "balanced", tuple of float by class code, or None
@@ -59,9 +65,23 @@ class Problem:
     def is_weighted(self) -> bool:
         return self.sample_weight is not None or self.class_weight is not None
 
+    @property
+    def host_X(self) -> Floats:
+        return to_host(self.X)
+
+    @property
+    def on_host(self) -> Problem:
+        """The same, with X as a NumPy array."""
+        return self if isinstance(self.X, np.ndarray) else dataclasses.replace(self, X=self.host_X)
+
     def take(self, rows: Indices) -> Problem:
+        """The same procedure on some of the rows."""
+        forest, settings = self.forest, self.forest.get_params(deep=False)
+        if isinstance(size := settings.get("max_samples"), int | np.integer):
+            share = max(1, round(int(size) * len(rows) / len(self.X)))
+            forest = type(forest)(**settings | {"max_samples": share})
         weights = None if self.sample_weight is None else self.sample_weight[rows]
-        return dataclasses.replace(self, X=self.X[rows], sample_weight=weights)
+        return dataclasses.replace(self, X=self.X[rows], forest=forest, sample_weight=weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +101,16 @@ class Predictions:
     tree_variance: Floats | None = None
     own: Floats | None = None
 
+    @classmethod
+    def concatenate(cls, parts: list[Any], axis: int) -> Predictions:
+        """Join predictions that all have a `tree_variance`."""
+        if len(parts) == 1:
+            return parts[0]
+        means, variances = zip(*((part.mean, part.tree_variance) for part in parts), strict=True)
+        return cls(np.concatenate(means, axis), np.concatenate(variances, axis))
 
+
+@saved
 @dataclass(frozen=True, eq=False)
 class PairPlan:
     """The replicates: outcomes from `law`, and two forests of `n_trees` trees on each."""
@@ -104,16 +133,66 @@ class PairPlan:
     def signs(self, replicates: range) -> Floats:
         return np.where(derive_each(derive(self.key, Purpose.SIGNS), replicates) & 1, 1.0, -1.0)
 
+    def reduce(self, replicates: range, pairs: Predictions, pools_trees: bool) -> list[PairMoments]:
+        """The moments of each block of `replicates`, from their paired predictions."""
+        signs, moments = self.signs(replicates), []
+        for start in range(0, len(replicates), BLOCK):
+            block = slice(start, start + BLOCK)
+            means = pairs.mean[block]
+            variances = None if pairs.tree_variance is None else pairs.tree_variance[block]
+            if pools_trees and variances is not None:
+                means = pool_trees(means, variances, self.n_trees, signs[block])
+            moments.append(PairMoments.from_pairs(means, variances))
+        return moments
+
 
 def _doubled(replicates: range) -> range:
     return range(2 * replicates.start, 2 * replicates.stop)
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the statistics may know about a backend's forests.
+
+    Attributes
+    ----------
+    family : str
+        Whose trees they are. Backends of one family give the same answers.
+    n_estimators : int
+        Trees in the deployed forest.
+    shared_bytes, bytes_per_thread : int
+        Host memory needed to grow any forest, apart from outcomes and predictions.
+    independent_trees : bool
+        Whether a forest is a plain average of trees that are independent given the outcomes.
+    shares_noise : bool
+        Whether a forest's trees share some randomness, which more trees then do not remove.
+    fit_overhead : float
+        The fixed cost of one forest, counted in trees. It steers the automatic budget.
+    most_replicates : int
+        The most replicates that are worth handing over at once.
+    is_open : bool
+        Whether `Backend.open_forests` works.
+    """
+
+    family: str
+    n_estimators: int
+    shared_bytes: int
+    bytes_per_thread: int = 0
+    independent_trees: bool = True
+    shares_noise: bool = False
+    fit_overhead: float = 0.0
+    most_replicates: int = MAX_COUNT
+    is_open: bool = False
+
+    def working_bytes(self, n_threads: int) -> int:
+        return self.shared_bytes + n_threads * self.bytes_per_thread
 
 
 class Forest(ABC):
     """One fitted forest."""
 
     @abstractmethod
-    def predict(self, queries: Any, run: Run) -> Predictions:
+    def predict(self, queries: Floats, run: Run) -> Predictions:
         """Predict at `queries`, of shape (m, p)."""
 
     def out_of_bag(self, run: Run) -> Predictions | None:
@@ -123,140 +202,96 @@ class Forest(ABC):
         """
         return None
 
+    def weights(self, queries: Floats, run: Run) -> Iterator[sparse.csr_array]:
+        """Yield the weights on the training rows, (some queries, n), a few queries at a time."""
+        raise UnsupportedForestError("This forest does not show the rows in its leaves.")
+
+
+class OpenForests(ABC):
+    """k x j forests whose trees can be kept and looked into. They are grown when asked."""
+
+    @abstractmethod
+    def predict(self, queries: Floats, run: Run) -> Predictions:
+        """Shape (k, j, m, width)."""
+
+    @abstractmethod
+    def weights(self, queries: Floats, run: Run) -> sparse.csr_array:
+        """Each forest's weights on the training rows: shape (k * j * m, n)."""
+
+    @abstractmethod
+    def store(self, room: int, run: Run) -> bool:
+        """Grow and keep the trees if they fit in `room` bytes, and say whether they did."""
+
+    @abstractmethod
+    def count_bytes(self, run: Run) -> int:
+        """About what storing would take."""
+
 
 class Backend(ABC):
     """Grows forests of one procedure on one X.
 
     The constructor raises `UnsupportedForestError` unless it can grow exactly that procedure. It
-    does no heavy work. Methods that grow trees report them to ``run.advance``.
+    does no heavy work, and keeps each argument under its name. Methods that grow trees report them
+    to ``run.advance``. Queries are NumPy arrays of shape (m, p).
     """
 
-    name: ClassVar[str]
+    problem: Problem
+    traits: Traits
 
-    #: Trees in the deployed forest.
-    n_estimators: int
-    #: Whether a forest is a plain average of trees that are independent given the outcomes.
-    independent_trees: bool = True
-    #: Whether a forest's trees share some randomness, which more trees then do not remove.
-    shares_noise: bool = False
-    #: The fixed cost of one forest, counted in trees. It steers the automatic budget.
-    fit_overhead: float = 0.0
+    @abstractmethod
+    def like(self, problem: Problem) -> Backend:
+        """A backend with this one's library and options, on another problem."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    @abstractmethod
+    def helper(self, problem: Problem) -> Backend:
+        """A backend for a nuisance forest, whose `ForestDesign` need not be followed exactly."""
+
+    @abstractmethod
+    def booster(self, X: Floats, run: Run) -> Booster:
+        """What grows boosted trees on `X`."""
 
     @abstractmethod
     def fit(self, y: Floats, key: int, n_trees: int, run: Run) -> Forest:
         """Grow one forest on `y`, of shape (n,) or (columns, n)."""
 
-    @classmethod
-    def adopt(cls, fitted: Any, problem: Problem, y: Floats) -> Forest:
-        """Wrap a forest of this library that the user fitted on `problem` and `y`."""
-        raise UnsupportedForestError(f"The {cls.name} backend cannot take a fitted forest.")
-
-    def working_bytes(self, n_threads: int) -> int:
-        """Host memory needed to grow any forest, apart from outcomes and predictions."""
-        return 3 * int(self.problem.X.nbytes)
-
+    @abstractmethod
     def predict_forests(
-        self, outcomes: Floats, keys: Keys, n_trees: int, queries: Any, run: Run
+        self, outcomes: Floats, keys: Keys, n_trees: int, queries: Floats, run: Run
     ) -> Predictions:
         """Grow a forest on outcomes[i] for each key in keys[i], predict, and drop it.
 
         `keys` has shape (k, j), and the result has shape (k, j, m, width).
         """
-        shape = (*keys.shape, len(queries), self.problem.task.width)
-        mean, tree_variance = np.empty(shape), np.empty(shape)
-        for index in np.ndindex(keys.shape):
-            forest = self.fit(outcomes[index[0]], int(keys[index]), n_trees, run)
-            predictions = forest.predict(queries, run)
-            mean[index], tree_variance[index] = predictions.mean, predictions.tree_variance
-        return Predictions(mean, tree_variance)
-
-    def predict_pairs(
-        self, plan: PairPlan, replicates: range, queries: Any, run: Run
-    ) -> Predictions:
-        """The paired forests' predictions, of shape (len(replicates), 2, m, width)."""
-        outcomes = plan.law.draw(plan.outcome_key, replicates, run)
-        keys = plan.forest_keys(replicates)
-        return self.predict_forests(outcomes, keys, plan.n_trees, queries, run)
 
     def reduce_pairs(
-        self, plan: PairPlan, replicates: range, queries: Any, run: Run
+        self, plan: PairPlan, replicates: range, queries: Floats, run: Run
     ) -> list[PairMoments]:
         """Moments that, merged in order, cover `replicates`, which starts at a whole block."""
-        pairs = self.predict_pairs(plan, replicates, queries, run)
-        signs = plan.signs(replicates)
-        moments = []
-        for start in range(0, len(replicates), BLOCK):
-            block = slice(start, start + BLOCK)
-            means = pairs.mean[block]
-            variances = None if pairs.tree_variance is None else pairs.tree_variance[block]
-            if self.independent_trees and variances is not None:
-                means = pool_trees(means, variances, plan.n_trees, signs[block])
-            moments.append(PairMoments.from_pairs(means, variances))
-        return moments
+        pairs = predict_pairs(self, plan, replicates, queries, run)
+        return plan.reduce(replicates, pairs, self.traits.independent_trees)
 
-    def replicates_per_call(self, plan: PairPlan, n_queries: int, run: Run) -> int:
-        """How many replicates to hand over at once: a whole number of blocks."""
-        per_replicate = 16 * len(self.problem.X) + 48 * n_queries * self.problem.task.width
-        room = min(run.memory // 4, run.n_threads * 2**22)
-        return max(1, room // (BLOCK * per_replicate)) * BLOCK
+    def open_forests(
+        self, outcomes: Floats, keys: Keys, n_trees: int, split_stream: int = 0
+    ) -> OpenForests:
+        """The forests that `predict_forests` would grow, if ``traits.is_open``.
 
-    def extra_bytes_per_query(self, plan: PairPlan) -> int:
-        """Memory that each query takes while it is answered, beyond one block's reduction."""
-        return 0
-
-    def keep_pairs(self, plan: PairPlan, run: Run) -> None:
-        """Store the plan's forests, so that later calls need not grow them."""
-        self.check_can_keep_pairs()
-
-    def check_can_keep_pairs(self) -> None:
-        raise UnsupportedForestError(
-            f"The {self.name} backend cannot keep its replicate forests. Use keep_forests=False, "
-            "or backend='native'."
-        )
-
-    def cross_product(self, left: Floats, right: Floats) -> Floats:
-        """``left.T @ right`` for arrays of shape (k, m)."""
-        return left.T @ right
-
-    def restricted(self, rows: Indices) -> Backend:
-        """The same procedure on some of the rows."""
-        problem = self.problem.take(rows)
-        size = problem.forest.get_params(deep=False).get("max_samples")
-        if isinstance(size, int | np.integer):
-            share = max(1, round(int(size) * len(rows) / len(self.problem.X)))
-            settings = problem.forest.get_params(deep=False) | {"max_samples": share}
-            problem = dataclasses.replace(problem, forest=type(problem.forest)(**settings))
-        return self.like(problem)
-
-    def unweighted(self) -> Backend:
-        """The same procedure without sample or class weights."""
-        return self.like(dataclasses.replace(self.problem, sample_weight=None, class_weight=None))
-
-    def like(self, problem: Problem) -> Backend:
-        """A backend with this one's library and options, on another problem."""
-        return type(self)(problem)
-
-    def nuisance(self, design: ForestDesign, X: Floats | None = None) -> Backend:
-        """A backend for unweighted regression forests, on this one's X unless another is given.
-
-        Nuisance forests need not follow the procedure, so by default they are native.
+        Those of another `split_stream` draw the same rows, and choose their splits independently.
         """
-        from gpu_pasr.backends.native import NativeBackend
+        raise UnsupportedForestError(f"The {self.traits.family} backend does not show its trees.")
 
-        return NativeBackend(Problem(self.host_X if X is None else X, design))
+    def __getstate__(self) -> dict[str, Any]:
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names} | {"problem": self.problem.on_host}
 
-    @property
-    def host_X(self) -> Floats:
-        return to_host(self.problem.X)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        names = inspect.signature(type(self)).parameters.keys() & state.keys()
+        type(self).__init__(self, **{name: state[name] for name in names})
 
-    @property
-    def on_host(self) -> Problem:
-        """The problem, with X as a NumPy array."""
-        return dataclasses.replace(self.problem, X=self.host_X)
 
-    def as_queries(self, queries: Any) -> Any:
-        """Host or device `queries`, of shape (m, p), placed where this backend works on them."""
-        return to_host(queries)
+def predict_pairs(
+    backend: Backend, plan: PairPlan, replicates: range, queries: Floats, run: Run
+) -> Predictions:
+    """The paired forests' predictions, of shape (len(replicates), 2, m, width)."""
+    outcomes = plan.law.draw(plan.outcome_key, replicates, run)
+    keys = plan.forest_keys(replicates)
+    return backend.predict_forests(outcomes, keys, plan.n_trees, queries, run)

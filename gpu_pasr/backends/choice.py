@@ -2,39 +2,55 @@
 
 from __future__ import annotations
 
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import psutil
 
-from gpu_pasr._arrays import Floats, to_host
-from gpu_pasr._checks import check_choice
-from gpu_pasr._design import ForestDesign
+from gpu_pasr._core.checks import check_choice
+from gpu_pasr._core.design import ForestDesign
+from gpu_pasr._core.run import describe_bytes
 from gpu_pasr._gpu.detect import find_obstacle, require_gpu
-from gpu_pasr._run import describe_bytes
 from gpu_pasr.backends.base import Backend, Forest, Problem, UnsupportedForestError
-from gpu_pasr.backends.cuml import CumlBackend
-from gpu_pasr.backends.cuml_settings import peak_host_bytes
-from gpu_pasr.backends.native import NativeBackend
-from gpu_pasr.backends.sklearn import SklearnBackend
-from gpu_pasr.backends.sklearn_forests import backend_for_sklearn_forest
-from gpu_pasr.backends.sklearn_kinds import check_is_bagged, has_own_backend
-from gpu_pasr.backends.xgboost import XGBoostBackend
+from gpu_pasr.backends.cuml.backend import CumlBackend
+from gpu_pasr.backends.cuml.settings import peak_host_bytes
+from gpu_pasr.backends.native.backend import NativeBackend
+from gpu_pasr.backends.sklearn.backend import SklearnBackend
+from gpu_pasr.backends.sklearn.kinds import check_is_bagged, has_own_backend
+from gpu_pasr.backends.sklearn.routing import backend_for_sklearn_forest
+from gpu_pasr.backends.xgboost.backend import XGBoostBackend
 
 #: From this many training rows, "auto" looks for a GPU. The figure is a guess, not a timing.
 LARGE_JOB_ROWS = 50_000
 
 _LIBRARIES = {"cuml": "cuML", "xgboost": "XGBoost", "sklearn": "scikit-learn"}
-_BACKENDS: dict[str, type[Backend]] = {
-    backend.name: backend
-    for backend in (NativeBackend, SklearnBackend, CumlBackend, XGBoostBackend)
+_BACKENDS: dict[str, Any] = {
+    "native": NativeBackend,
+    "sklearn": SklearnBackend,
+    "cuml": CumlBackend,
+    "xgboost": XGBoostBackend,
 }
 
 
-def choose_backend(problem: Problem, name: Any, keep_forests: bool = False) -> tuple[Backend, str]:
-    """The backend called `name`, or the best for the problem if that is "auto", and the reason."""
+class Choice(NamedTuple):
+    backend: Backend
+    name: str
+    reason: str
+
+
+def choose_backend(problem: Problem, name: Any, keep_forests: bool = False) -> Choice:
+    """The backend called `name`, or the best for the problem if that is "auto"."""
     check_choice("backend", name, ("auto", *_BACKENDS))
+    backend, reason = _choose(problem, name, keep_forests)
+    name = next(name for name, kind in _BACKENDS.items() if type(backend) is kind)
+    if keep_forests and not backend.traits.is_open:
+        raise UnsupportedForestError(
+            f"The {name} backend cannot keep its replicate forests. Use keep_forests=False, "
+            "or backend='native'."
+        )
+    return Choice(backend, name, reason)
+
+
+def _choose(problem: Problem, name: str, keep_forests: bool) -> tuple[Backend, str]:
     if isinstance(problem.forest, ForestDesign):
         if name == "auto":
             return _choose_for_design(problem, keep_forests)
@@ -46,15 +62,13 @@ def choose_backend(problem: Problem, name: Any, keep_forests: bool = False) -> t
             f"differ, and so do their floors. Use backend={library!r}, or pass a ForestDesign."
         )
     if library == "sklearn":
-        return backend_for_sklearn_forest(_on_host(problem), name)
+        return backend_for_sklearn_forest(problem.on_host, name)
     return _build(library, problem), f"the forest is {_LIBRARIES[library]}'s"
 
 
-def adopt_forest(fitted: Any, problem: Problem, y: Floats) -> Forest:
-    """Wrap a forest that the user fitted on `problem` and `y`, whatever its library."""
-    library = _library_of(fitted)
-    problem = _on_host(problem) if library == "sklearn" else problem
-    return _BACKENDS[library].adopt(fitted, problem, y)
+def adopt_forest(fitted: Any, problem: Problem) -> Forest:
+    """Wrap a forest that the user fitted on `problem`, whatever its library."""
+    return _BACKENDS[_library_of(fitted)].adopt(fitted, problem)
 
 
 def _choose_for_design(problem: Problem, keep_forests: bool) -> tuple[Backend, str]:
@@ -74,7 +88,7 @@ def _why_not_cuml(problem: Problem, keep_forests: bool) -> str | None:
     except UnsupportedForestError as refusal:
         return str(refusal).partition(". ")[0]
     # Total and not free memory, so that one machine always makes the same choice.
-    n_bytes = peak_host_bytes(backend.settings, problem, backend.n_estimators)
+    n_bytes = peak_host_bytes(backend.settings, problem, backend.traits.n_estimators)
     if n_bytes > psutil.virtual_memory().total / 2:
         return f"cuML may need {describe_bytes(n_bytes)} of host memory for the forest"
     obstacle = find_obstacle()
@@ -82,18 +96,12 @@ def _why_not_cuml(problem: Problem, keep_forests: bool) -> str | None:
 
 
 def _build(name: str, problem: Problem) -> Backend:
-    backend = _BACKENDS[name](problem if name in ("cuml", "xgboost") else _on_host(problem))
+    backend = _BACKENDS[name](problem if name in ("cuml", "xgboost") else problem.on_host)
     if isinstance(backend, CumlBackend):
         require_gpu()
     elif isinstance(backend, XGBoostBackend):
         backend.check_device()
     return backend
-
-
-def _on_host(problem: Problem) -> Problem:
-    if isinstance(problem.X, np.ndarray):
-        return problem
-    return dataclasses.replace(problem, X=to_host(problem.X))
 
 
 def _library_of(forest: Any) -> str:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats
-from gpu_pasr._checks import is_integer, is_real
-from gpu_pasr._columns import quoted_list
-from gpu_pasr._design import ForestDesign
-from gpu_pasr._warnings import PASRWarning
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.checks import is_integer, is_real
+from gpu_pasr._core.design import ForestDesign
+from gpu_pasr._core.warnings import warn
+from gpu_pasr._tables.columns import quoted_list
 from gpu_pasr.backends.base import Problem
 
 BALANCED, BALANCED_SUBSAMPLE = "balanced", "balanced_subsample"
@@ -87,10 +86,8 @@ def warn_if_weights_shrink_the_sample(problem: Problem, y: Floats) -> None:
         return
     if (total := weights.sum()) < np.count_nonzero(weights) / 2:
         share = problem.forest.max_samples
-        warnings.warn(
+        warn(
             f"max_samples={share} is a fraction of the total weight, which is {total:.3g}, so each "
             f"tree draws only {max(1, int(share * total)):,} of {len(y):,} rows. Scale the weights "
-            "to a mean of 1, or give max_samples as a count.",
-            PASRWarning,
-            stacklevel=4,
+            "to a mean of 1, or give max_samples as a count."
         )

@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from gpu_pasr._warnings import PASRWarning
+from gpu_pasr._core.warnings import PASRWarning
 from gpu_pasr.cli.arguments import parse_arguments
 
 __all__ = ["main"]

@@ -12,11 +12,11 @@ import pandas as pd
 from sklearn.base import is_classifier
 
 import gpu_pasr
-from gpu_pasr._columns import NUMBER, quoted_list
-from gpu_pasr._files import check_writable
-from gpu_pasr._tables import TableEncoder
-from gpu_pasr.cli.reading import CLASSIFICATION, Training, read_query, read_training
-from gpu_pasr.cli.table import Dialect, ReadOptions
+from gpu_pasr._core.files import check_writable
+from gpu_pasr._tables.columns import NUMBER, quoted_list
+from gpu_pasr._tables.encoder import TableEncoder
+from gpu_pasr.cli.reading.frames import CLASSIFICATION, Training, read_query, read_training
+from gpu_pasr.cli.reading.table import Dialect, ReadOptions
 from gpu_pasr.cli.writing import check_table_format, refuse_overwrite, write_table
 
 

@@ -10,14 +10,11 @@ import time
 from collections.abc import Callable
 from importlib import metadata
 
-import joblib
-
-from gpu_pasr import _kernels
-from gpu_pasr._design import ForestDesign
+from gpu_pasr._core.design import ForestDesign
+from gpu_pasr._core.run import describe_bytes, describe_cores
 from gpu_pasr._gpu.detect import find_obstacle
-from gpu_pasr._gpu.selftest import DEVICE_CHECKS, check_floor
-from gpu_pasr._run import describe_bytes
-from gpu_pasr.backends.xgboost_settings import find_cuda_obstacle, import_xgboost
+from gpu_pasr.backends.xgboost.settings import find_cuda_obstacle, import_xgboost
+from gpu_pasr.cli.selftest import DEVICE_CHECKS, check_floor
 
 _PACKAGES = re.compile(
     r"(gpu-pasr|numpy|scipy|pandas|scikit-learn|xgboost|treelite|cupy|cuml|cudf|nvforest|rmm"
@@ -82,7 +79,7 @@ def _describe_machine() -> dict[str, str]:
     lines = {
         "system": platform.platform(),
         "Python": platform.python_version(),
-        "cores": f"{joblib.cpu_count()}, {'with' if _kernels.has_avx2() else 'without'} AVX2",
+        "cores": describe_cores(),
     }
     names = ("CUDA_VISIBLE_DEVICES", "OMP_NUM_THREADS")
     return lines | {name: repr(os.environ[name]) for name in names if name in os.environ}

@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 import pandas as pd
 
-from gpu_pasr._files import atomic_write
+from gpu_pasr._core.files import atomic_write
 
 _PARQUET = (".parquet", ".pq")
 _TABS = (".tsv", ".tab")

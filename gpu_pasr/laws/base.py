@@ -6,9 +6,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from gpu_pasr import _kernels
-from gpu_pasr._arrays import Floats, Indices
-from gpu_pasr._keys import derive_each
-from gpu_pasr._run import Run
+from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.keys import derive_each
+from gpu_pasr._core.run import Run
 
 
 class Law(ABC):
@@ -24,6 +24,11 @@ class Law(ABC):
     @abstractmethod
     def take(self, rows: Indices) -> Law:
         """The law at these rows alone."""
+
+    @property
+    def variance(self) -> Floats:
+        """Of each row's outcome, or of its class indicators: (n, width)."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)

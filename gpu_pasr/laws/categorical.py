@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats, Indices
-from gpu_pasr._run import Run
+from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import saved
 from gpu_pasr.laws.base import Law, uniform_draws
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class CategoricalLaw(Law):
     """Independent class codes.
@@ -32,3 +34,7 @@ class CategoricalLaw(Law):
 
     def take(self, rows: Indices) -> CategoricalLaw:
         return CategoricalLaw(self.probabilities[rows])
+
+    @property
+    def variance(self) -> Floats:
+        return self.probabilities * (1 - self.probabilities)

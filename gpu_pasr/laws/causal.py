@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats, Indices
-from gpu_pasr._keys import derive
-from gpu_pasr._run import Run
+from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.keys import derive
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import saved
 from gpu_pasr.laws.base import Law, uniform_draws
 
 
@@ -17,6 +18,7 @@ def effect_columns(treatment: Floats, outcome: Floats) -> Floats:
     return np.stack([treatment * outcome, treatment**2], axis=-2)
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class ArmNoise:
     """One arm's noise: a row's `scale`, (n,), times a draw from `residuals`, which average zero."""
@@ -29,6 +31,7 @@ class ArmNoise:
         return self.scale * self.residuals.take(places, mode="clip")
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class CausalLaw(Law):
     """A Bernoulli treatment, then that arm's outcome. `propensity` and `effect` have shape (n,).

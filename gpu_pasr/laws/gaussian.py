@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from gpu_pasr._arrays import Floats, Indices
-from gpu_pasr._run import Run
+from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import saved
 from gpu_pasr.laws.base import Law, normal_draws
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class GaussianLaw(Law):
     """Independent normal outcomes; `mean` and `deviation` have shape (n,)."""
@@ -24,3 +26,7 @@ class GaussianLaw(Law):
 
     def take(self, rows: Indices) -> GaussianLaw:
         return GaussianLaw(self.mean[rows], self.deviation[rows])
+
+    @property
+    def variance(self) -> Floats:
+        return self.deviation[:, None] ** 2

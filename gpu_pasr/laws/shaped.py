@@ -13,8 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats, Indices
-from gpu_pasr._run import Run
+from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import saved
 from gpu_pasr.laws.base import Law, uniform_draws
 
 #: The ranks, as shares, that separate the bins of residuals. Bins are narrow in the tails.
@@ -23,6 +24,7 @@ _MOST_MATCHING_REPLICATES = 32
 _MATCHING_DRAWS = 2**18
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class LatentLaw:
     """The latent value's law at m rows.
@@ -58,6 +60,7 @@ class LatentLaw:
         return self.location + self.scale * self.residual_at(self.ranks(levels))
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class ShapedLaw(Law):
     """Independent outcomes: values[j] wherever the latent value is in (cuts[j - 1], cuts[j]]."""

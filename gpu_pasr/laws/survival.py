@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats, Indices
-from gpu_pasr._keys import derive
-from gpu_pasr._run import Run
+from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.keys import derive
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import saved
 from gpu_pasr.laws.base import Law, uniform_draws
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class Hazards:
     """Hazards that are proportional within each of K periods, with jumps at T observed times.
@@ -59,6 +61,7 @@ class Hazards:
         return np.where(left > 0, np.inf, self.times[place])
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class SurvivalLaw(Law):
     """An event time and a censoring time, independent given the row. The event wins a tie.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats, from_any_library
-from gpu_pasr._columns import quoted_list
-from gpu_pasr._uncertainty import Uncertainty
+from gpu_pasr._core.arrays import Floats, from_any_library
+from gpu_pasr._inference.uncertainty import Uncertainty
+from gpu_pasr._tables.columns import quoted_list
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, SKY, ORANGE, VERMILION = "#0072B2", "#56B4E9", "#E69F00", "#D55E00"

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.stats import binom
 from sklearn.base import is_classifier
 
-from gpu_pasr._arrays import Floats, from_any_library
-from gpu_pasr._checks import check_levels
+from gpu_pasr._core.arrays import Floats, from_any_library
+from gpu_pasr._core.checks import check_levels
 from gpu_pasr._estimators.regressor import PASRRegressor
 from gpu_pasr.plot import _common as common
 

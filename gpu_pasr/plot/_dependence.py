@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gpu_pasr._joint.results import PartialDependence
+from gpu_pasr._inference.joint.results import PartialDependence
 from gpu_pasr.plot import _common as common
 
 _COLOURS = (common.BLUE, common.VERMILION, common.ORANGE, common.SKY, common.INK)

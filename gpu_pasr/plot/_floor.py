@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from gpu_pasr._checks import check_count
-from gpu_pasr._uncertainty import Uncertainty
+from gpu_pasr._core.checks import check_count
+from gpu_pasr._inference.uncertainty import Uncertainty
 from gpu_pasr.plot import _common as common
 
 
@@ -55,14 +55,14 @@ class FloorDisplay:
         FloorDisplay
         """
         check_is_fitted(estimator)
-        backend = estimator._fitted.backend
-        if backend.shares_noise:
+        traits = estimator._fitted.backend.traits
+        if traits.shares_noise:
             raise ValueError(
-                f"The trees of this {backend.name} forest share some randomness, so its variance "
+                f"The trees of this {traits.family} forest share some randomness, so its variance "
                 "does not fall as 1 / trees. Use VarianceDisplay."
             )
         uncertainty = estimator.predict_uncertainty(X)
-        return cls.from_predictions(uncertainty, backend.n_estimators, label=label, ax=ax)
+        return cls.from_predictions(uncertainty, traits.n_estimators, label=label, ax=ax)
 
     @classmethod
     def from_predictions(

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats, from_any_library
-from gpu_pasr._checks import check_count, check_level
+from gpu_pasr._core.arrays import Floats, from_any_library
+from gpu_pasr._core.checks import check_count, check_level
 from gpu_pasr._estimators.regressor import PASRRegressor
-from gpu_pasr._uncertainty import Uncertainty
+from gpu_pasr._inference.uncertainty import Uncertainty
 from gpu_pasr.plot import _common as common
 
 _INTERVAL_WORDS = {"outcome": "a new outcome", "effect": "the effect"}

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpu_pasr._uncertainty import Uncertainty
+from gpu_pasr._inference.uncertainty import Uncertainty
 from gpu_pasr.plot._common import BLUE, INK, ORANGE, SKY, VERMILION, finish, get_axes
 
 _COLOURS = (BLUE, ORANGE, INK, VERMILION, SKY)

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpu_pasr._arrays import Floats
-from gpu_pasr._uncertainty import Uncertainty
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._inference.uncertainty import Uncertainty
 from gpu_pasr.plot import _common as common
 
 _MOST_STEPS = 2000

@@ -22,7 +22,7 @@ struct PairColumn {
   }
 };
 
-// See pool_trees in gpu_pasr/_moments.py.
+// See pool_trees in gpu_pasr/_core/moments.py.
 static __device__ inline Pair pool_trees(Pair mean, Pair variance, i64 n_trees, double sign) {
   const double centre = (mean.a + mean.b) / 2, half_gap = (mean.a - mean.b) / 2;
   const double within = (variance.a + variance.b) * ((n_trees - 1.0) / (2.0 * n_trees));

@@ -3,9 +3,9 @@
 import numpy as np
 from sklearn.base import is_classifier
 
-from gpu_pasr._intake import take_in
-from gpu_pasr._run import Run
-from gpu_pasr._task import classes_task, mean_task
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.task import classes_task, mean_task
+from gpu_pasr._intake.intake import take_in
 from gpu_pasr.backends.choice import choose_backend
 
 TINY = {"n_replicates": 4, "trees_per_forest": 2, "random_state": 0, "n_jobs": 1}

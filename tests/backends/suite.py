@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, covariance_floor
-from gpu_pasr._moments import PairMoments
-from gpu_pasr._run import Run
-from gpu_pasr._task import Task, classes_task
-from gpu_pasr.backends.base import PairPlan, Problem
+from gpu_pasr._core.moments import PairMoments
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.task import Task, classes_task
+from gpu_pasr.backends.base import PairPlan, Problem, predict_pairs
 from gpu_pasr.backends.choice import choose_backend
 from gpu_pasr.laws.categorical import CategoricalLaw
 from gpu_pasr.laws.gaussian import GaussianLaw
@@ -36,7 +36,7 @@ class BackendSuite:
         return choose_backend(problem, self.name)[0]
 
     def predict(self, backend, y, key, queries, n_trees=10):
-        return backend.fit(y, key, n_trees, RUN).predict(backend.as_queries(queries), RUN)
+        return backend.fit(y, key, n_trees, RUN).predict(queries, RUN)
 
     def test_a_step_is_learned_exactly(self):
         X = np.repeat([[0.0], [1.0]], 40, axis=0)
@@ -94,7 +94,7 @@ class BackendSuite:
         if n_classes:
             law = CategoricalLaw(np.full((len(paper.X), task.width), 1 / 3))
         backend, plan = self.backend(paper.X, task), PairPlan(law, 20, 2, 3)
-        queries = backend.as_queries(paper.X_query)
+        queries = paper.X_query
 
         def moments(*spans):
             blocks = [b for span in spans for b in backend.reduce_pairs(plan, span, queries, RUN)]
@@ -104,7 +104,7 @@ class BackendSuite:
         assert whole.count == 20
         assert whole.floor.shape == (len(paper.X_query), task.width)
         assert_allclose(whole.floor, parts.floor, rtol=0, atol=self.tolerance)
-        pairs = backend.predict_pairs(plan, range(20), queries, RUN).mean
+        pairs = predict_pairs(backend, plan, range(20), queries, RUN).mean
         assert_allclose(whole.mean, pairs.mean(axis=(0, 1)), rtol=0, atol=1e-6)
 
     @pytest.mark.parametrize("method", ["paper", "calibrated"])

@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 from xgboost import XGBRFRegressor
 
 from gpu_pasr import ForestDesign
-from gpu_pasr._task import Task
+from gpu_pasr._core.task import Task
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
 from gpu_pasr.backends.choice import LARGE_JOB_ROWS, choose_backend
 from tests.gpu.fixtures import pretend_gpu  # noqa: F401
@@ -21,8 +21,8 @@ LARGE, SMALL = np.zeros((LARGE_JOB_ROWS, 1)), np.zeros((LARGE_JOB_ROWS - 1, 1))
 
 
 def choose(X, forest=None, name="auto", **options):
-    backend, reason = choose_backend(Problem(X, forest or ForestDesign(10)), name, **options)
-    return backend.name, reason
+    backend, _, reason = choose_backend(Problem(X, forest or ForestDesign(10)), name, **options)
+    return backend.traits.family, reason
 
 
 def test_a_large_job_goes_to_a_working_gpu():
@@ -41,8 +41,8 @@ def test_a_large_job_goes_to_a_working_gpu():
     ],
 )
 def test_auto_leaves_to_the_cpu_what_cuml_cannot_grow(problem, reason):
-    backend, given = choose_backend(problem, "auto")
-    assert backend.name == "native"
+    backend, _, given = choose_backend(problem, "auto")
+    assert backend.traits.family == "native"
     assert given.endswith(reason)
 
 
@@ -100,7 +100,7 @@ class Subclassed(XGBRFRegressor):
 )
 def test_a_forest_stays_with_its_library(kind, allowed):
     def choice(name):
-        return choose_backend(Problem(SMALL[:20], kind()), name)[0].name
+        return choose_backend(Problem(SMALL[:20], kind()), name).name
 
     assert choice("auto") in allowed
     assert choice(allowed[-1]) == allowed[-1]
@@ -121,7 +121,7 @@ def test_other_models_and_names_are_refused():
 @pytest.mark.parametrize("forest", [ForestDesign(), RandomForestRegressor()], ids=repr)
 @pytest.mark.parametrize("name", ["auto", "sklearn"])
 def test_a_cpu_backend_is_given_host_data(forest, name):
-    backend, _ = choose_backend(Problem(cupy.asarray(SMALL[:20]), forest), name)
+    backend, _, _ = choose_backend(Problem(cupy.asarray(SMALL[:20]), forest), name)
     assert isinstance(backend.problem.X, np.ndarray)
 
 

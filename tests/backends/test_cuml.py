@@ -19,15 +19,17 @@ from gpu_pasr import (
     covariance_floor,
     load,
 )
-from gpu_pasr._gpu.detect import find_obstacle
+from gpu_pasr._core.arrays import to_host
+from gpu_pasr._core.moments import PairMoments
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.task import Task, classes_task
+from gpu_pasr._gpu.detect import find_obstacle, require_gpu
 from gpu_pasr._gpu.kernels import to_device
-from gpu_pasr._moments import PairMoments
-from gpu_pasr._run import Run
-from gpu_pasr._task import Task, classes_task
-from gpu_pasr.backends import cuml_forest
 from gpu_pasr.backends.base import Backend, PairPlan, Problem, UnsupportedForestError
-from gpu_pasr.backends.cuml import CumlBackend
-from gpu_pasr.backends.cuml_settings import peak_host_bytes
+from gpu_pasr.backends.cuml import forest as cuml_forest
+from gpu_pasr.backends.cuml.backend import CumlBackend
+from gpu_pasr.backends.cuml.forest import upload_queries
+from gpu_pasr.backends.cuml.settings import peak_host_bytes
 from gpu_pasr.laws.gaussian import GaussianLaw
 from tests.backends.suite import RUN, SMALL_BUDGET, BackendSuite
 from tests.gpu.fixtures import any_gpu, pretend_gpu, real_gpu  # noqa: F401
@@ -80,7 +82,7 @@ def plan(paper):
 
 
 def reduce(backend, plan, queries, run=RUN):
-    blocks = backend.reduce_pairs(plan, range(plan.n_replicates), backend.as_queries(queries), run)
+    blocks = backend.reduce_pairs(plan, range(plan.n_replicates), queries, run)
     return functools.reduce(PairMoments.merge, blocks)
 
 
@@ -88,10 +90,7 @@ def reduce(backend, plan, queries, run=RUN):
 @pytest.mark.parametrize("n_bins", [8, 64])
 def test_the_devices_reduction_is_the_hosts(paper, plan, n_bins):
     backend = CumlBackend(Problem(paper.X, regressor(n_bins=n_bins, min_samples_leaf=5)))
-    queries = backend.as_queries(paper.X_query)
-    outcomes, keys = plan.law.draw(plan.outcome_key, range(8), RUN), plan.forest_keys(range(8))
-    one_by_one = Backend.predict_forests(backend, outcomes, keys, 2, queries, RUN)
-    backend.predict_pairs = lambda *_: one_by_one
+    queries = paper.X_query
     (expected,) = Backend.reduce_pairs(backend, plan, range(8), queries, RUN)
     found = reduce(backend, plan, queries)
     for name in ("mean", "floor", "floor_standard_error", "tree_variance", "forest_noise"):
@@ -100,7 +99,7 @@ def test_the_devices_reduction_is_the_hosts(paper, plan, n_bins):
 
 def test_every_fit_has_its_own_seed_and_its_streams(pretend_gpu, paper, plan):
     backend = CumlBackend(Problem(paper.X, regressor(random_state=1, oob_score=True, n_streams=8)))
-    backend.as_queries(paper.X)
+    require_gpu()
     pretend_gpu.fits.clear()
     reduce(backend, plan, paper.X_query)
     assert len({fit["random_state"] for fit in pretend_gpu.fits} - {None}) == 16
@@ -113,15 +112,15 @@ def test_every_fit_has_its_own_seed_and_its_streams(pretend_gpu, paper, plan):
 
 def test_data_cross_to_the_device_once(pretend_gpu, paper, plan):
     backend = CumlBackend(Problem(paper.X, ForestDesign()))
-    queries = backend.as_queries(paper.X_query)
+    queries = paper.X_query
+    require_gpu()
     pretend_gpu.downloads.clear()
     for span in (range(4), range(4, 8)):
         backend.reduce_pairs(plan, span, queries, RUN)
-    backend.restricted(np.arange(50)).fit(paper.mean[:50], 0, 1, RUN)
-    backend.nuisance(ForestDesign()).as_queries(paper.X)
+    backend.helper(Problem(backend.problem.X, ForestDesign())).fit(paper.mean, 0, 1, RUN)
     n, m = len(paper.X), len(paper.X_query)
-    counts = [pretend_gpu.uploads.count(shape) for shape in [(n, 10), (m, 10), (n,), (50, 10)]]
-    assert counts == [1, 1, 2, 0]
+    counts = [pretend_gpu.uploads.count(shape) for shape in [(n, 10), (m, 10), (n,)]]
+    assert counts == [1, 2, 3]  # X once; the queries for each span; the law, and the helper's y
     assert pretend_gpu.downloads == [(9, m, 1)] * 2
 
 
@@ -153,7 +152,10 @@ def test_numpy_integers_are_counts(paper, continuous, make):
 @pytest.mark.parametrize(("n_rows", "is_shared"), [(512, False), (513, True)])
 def test_trees_are_pooled_only_if_their_bin_edges_are_fixed(n_rows, is_shared):
     backend = CumlBackend(Problem(np.zeros((n_rows, 1)), ForestDesign()))
-    assert (backend.shares_noise, backend.independent_trees) == (is_shared, not is_shared)
+    assert (backend.traits.shares_noise, backend.traits.independent_trees) == (
+        is_shared,
+        not is_shared,
+    )
 
 
 @on_any_gpu
@@ -190,8 +192,8 @@ def test_random_bin_edges_are_monte_carlo_error_and_not_floor():
 def test_other_designs_are_refused_but_serve_as_nuisances(paper, settings):
     with pytest.raises(UnsupportedForestError, match="backend='native'"):
         CumlBackend(Problem(paper.X, ForestDesign(**settings)))
-    nuisance = CumlBackend(Problem(paper.X, ForestDesign())).nuisance(ForestDesign(**settings))
-    assert nuisance.name == "cuml"
+    backend = CumlBackend(Problem(paper.X, ForestDesign()))
+    assert backend.helper(Problem(paper.X, ForestDesign(**settings))).traits.family == "cuml"
 
 
 @on_pretend_gpu
@@ -217,7 +219,7 @@ def test_missing_values_are_refused(paper, place):
     with pytest.raises(UnsupportedForestError, match="missing values"):
         CumlBackend(Problem(holed, ForestDesign()))
     with pytest.raises(ValueError, match="missing values"):
-        CumlBackend(Problem(paper.X, ForestDesign())).as_queries(holed)
+        upload_queries(to_host(holed))
 
 
 @on_any_gpu
@@ -252,10 +254,10 @@ def test_a_fitted_forest_keeps_its_predictions(paper, continuous, cuts):
 def test_a_fitted_forest_that_cannot_be_matched_is_refused(paper, continuous):
     stumps = call(regressor(min_samples_leaf=np.int64(5)).fit, paper.X, continuous)
     with pytest.raises(UnsupportedForestError, match="NumPy integer"):
-        CumlBackend.adopt(stumps, Problem(paper.X, stumps), continuous)
+        CumlBackend.adopt(stumps, Problem(paper.X, stumps))
     narrow = call(regressor().fit, paper.X[:, :3], continuous)
     with pytest.raises(ValueError, match="fitted on 3 features"):
-        CumlBackend.adopt(narrow, Problem(paper.X, narrow), continuous)
+        CumlBackend.adopt(narrow, Problem(paper.X, narrow))
 
 
 @on_pretend_gpu
@@ -327,15 +329,14 @@ def test_a_forest_too_large_for_the_host_is_announced(paper, continuous, setting
 
 def test_batches_follow_free_memory(pretend_gpu, paper, plan):
     backend = CumlBackend(Problem(paper.X, ForestDesign()))
-    queries = backend.as_queries(paper.X_query)
+    queries = paper.X_query
     pretend_gpu.free_bytes = 4 * 3 * 8 * (len(paper.X) + 4 * len(queries))
     assert [part.count for part in backend.reduce_pairs(plan, range(8), queries, RUN)] == [3, 3, 2]
-    assert backend.replicates_per_call(plan, len(queries), RUN) == 16
 
 
 def test_out_of_memory_halves_the_batch_and_then_explains(pretend_gpu, paper, plan):
     backend = CumlBackend(Problem(paper.X, ForestDesign()))
-    queries = backend.as_queries(paper.X_query)
+    queries = paper.X_query
     expected = reduce(backend, plan, queries)
     pretend_gpu.largest_allocation = 3 * 8 * len(paper.X)
     parts = backend.reduce_pairs(plan, range(8), queries, RUN)
@@ -343,14 +344,14 @@ def test_out_of_memory_halves_the_batch_and_then_explains(pretend_gpu, paper, pl
     assert_allclose(functools.reduce(PairMoments.merge, parts).floor, expected.floor, atol=1e-12)
     pretend_gpu.largest_allocation = 100
     with pytest.raises(MemoryError, match=r"even one replicate.*backend='native'"):
-        reduce(backend, plan, queries)
+        reduce(backend, plan, queries[:1])
 
 
 @pytest.mark.parametrize("message", ["CUDA error: cudaErrorMemoryAllocation", "illegal address"])
 def test_only_memory_errors_are_retried(pretend_gpu, paper, plan, monkeypatch, message):
     backend = CumlBackend(Problem(paper.X, ForestDesign()))
     queries, real_fit, calls = (
-        backend.as_queries(paper.X_query),
+        paper.X_query,
         stand_in.RandomForestRegressor.fit,
         [],
     )
@@ -371,12 +372,6 @@ def test_only_memory_errors_are_retried(pretend_gpu, paper, plan, monkeypatch, m
         assert run.bar.n == 2 * 8 * plan.n_trees
 
 
-@on_any_gpu
-def test_cross_product(paper):
-    found = CumlBackend(Problem(paper.X, ForestDesign())).cross_product(paper.X, paper.X[:, :3])
-    assert_allclose(found, paper.X.T @ paper.X[:, :3], atol=1e-10)
-
-
 @on_pretend_gpu
 def test_the_budget_prefers_fewer_and_larger_forests(paper, continuous, monkeypatch):
     def budget():
@@ -386,7 +381,7 @@ def test_the_budget_prefers_fewer_and_larger_forests(paper, continuous, monkeypa
 
     monkeypatch.setattr("gpu_pasr._replicates.budget._PILOT_TREES", 3)
     n_replicates, n_trees = budget()
-    monkeypatch.setattr(CumlBackend, "fit_overhead", 0.0)
+    monkeypatch.setattr("gpu_pasr.backends.cuml.backend._FIT_OVERHEAD", 0.0)
     free_replicates, free_trees = budget()
     assert n_replicates < free_replicates
     assert n_trees > free_trees

@@ -7,10 +7,10 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.tree import DecisionTreeRegressor
 
 from gpu_pasr import ForestDesign
-from gpu_pasr._run import Run
-from gpu_pasr.backends import sklearn as module
+from gpu_pasr._core.run import Run
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
-from gpu_pasr.backends.sklearn import SklearnBackend
+from gpu_pasr.backends.sklearn import backend as module
+from gpu_pasr.backends.sklearn.backend import SklearnBackend
 from tests.backends.sklearn_cases import assert_same_law, make_data, problem_for
 from tests.backends.suite import BackendSuite
 
@@ -50,7 +50,7 @@ def test_a_design_that_cannot_be_translated_is_refused(design, scale, weights, n
 def test_out_of_bag_predictions_and_tree_variance_are_the_librarys():
     X, y = make_data()
     fitted = RandomForestRegressor(30, oob_score=True, random_state=0).fit(X, y)
-    forest = SklearnBackend.adopt(fitted, Problem(X, fitted), y)
+    forest = SklearnBackend.adopt(fitted, Problem(X, fitted))
     assert_allclose(forest.out_of_bag(RUN).mean[:, 0], fitted.oob_prediction_)
     by_hand = np.var([tree.predict(X) for tree in fitted.estimators_], axis=0, ddof=1)
     assert_allclose(forest.predict(X, RUN).tree_variance[:, 0], by_hand)

@@ -17,11 +17,11 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor, ExtraTreeRegressor
 
 from gpu_pasr import PASRWarning
-from gpu_pasr._run import Run
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.sklearn_releases import MISROUTES_MISSING_VALUES, RELEASE
 from gpu_pasr.backends.base import UnsupportedForestError
 from gpu_pasr.backends.choice import choose_backend
-from gpu_pasr.backends.sklearn_forests import _setting_obstacles
-from gpu_pasr.backends.sklearn_releases import MISROUTES_MISSING_VALUES, RELEASE
+from gpu_pasr.backends.sklearn.routing import _setting_obstacles
 from tests.backends.sklearn_cases import assert_same_law, make_data, problem_for
 
 
@@ -65,8 +65,8 @@ def test_the_comparison_notices_a_near_law():
 def test_max_samples_is_rounded_as_the_library_rounds_it(kind, size):
     X, y = make_data()
     forest = kind(n_estimators=1, max_samples=size)
-    backend, _ = choose_backend(problem_for(forest, X, y)[0], "native")
-    assert backend.counts.n_samples == len(forest.fit(X, y).estimators_samples_[0])
+    backend, _, _ = choose_backend(problem_for(forest, X, y)[0], "native")
+    assert backend.grower.counts.n_samples == len(forest.fit(X, y).estimators_samples_[0])
 
 
 @pytest.mark.parametrize(
@@ -93,8 +93,8 @@ def test_max_samples_is_rounded_as_the_library_rounds_it(kind, size):
 def test_a_setting_is_never_dropped(forest, named):
     problem, _ = problem_for(forest, *make_data(is_classifier(forest)))
     with pytest.warns(PASRWarning, match=f"{named}.*longer"):
-        backend, reason = choose_backend(problem, "auto")
-    assert backend.name == "sklearn"
+        backend, _, reason = choose_backend(problem, "auto")
+    assert backend.traits.family == "sklearn"
     assert "cannot follow" in reason
     with pytest.raises(UnsupportedForestError, match=named):
         choose_backend(problem, "native")
@@ -135,9 +135,9 @@ def test_data_under_the_librarys_tolerances_stay_with_the_library():
 def test_missing_cells_stay_with_a_release_that_treats_them_otherwise(
     monkeypatch, misroutes, expected
 ):
-    monkeypatch.setattr("gpu_pasr.backends.sklearn_forests.MISROUTES_MISSING_VALUES", misroutes)
+    monkeypatch.setattr("gpu_pasr.backends.sklearn.routing.MISROUTES_MISSING_VALUES", misroutes)
     problem, _ = problem_for(RandomForestRegressor(), *make_data(has_gaps=True))
-    assert choose_backend(problem, "auto")[0].name == expected
+    assert choose_backend(problem, "auto").name == expected
 
 
 def test_a_few_near_ties_in_a_large_table_do_not_matter():
@@ -145,7 +145,7 @@ def test_a_few_near_ties_in_a_large_table_do_not_matter():
     gaps = np.diff(np.unique(X[:, 0].astype(np.float32)))
     assert gaps.min() < 1e-7
     problem, _ = problem_for(RandomForestRegressor(), X, X[:, 0])
-    assert choose_backend(problem, "auto")[0].name == "native"
+    assert choose_backend(problem, "auto").name == "native"
 
 
 def test_features_are_rounded_to_float32_as_the_library_rounds_them():

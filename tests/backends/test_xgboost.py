@@ -13,10 +13,10 @@ from xgboost import XGBClassifier, XGBRegressor, XGBRFClassifier, XGBRFRegressor
 
 from bench.xgboost_batch import plain_loop_floor
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, covariance_floor, load
-from gpu_pasr._task import Task, classes_task
-from gpu_pasr.backends import xgboost_settings
+from gpu_pasr._core.task import Task, classes_task
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
-from gpu_pasr.backends.xgboost import XGBoostBackend
+from gpu_pasr.backends.xgboost import settings as xgboost_settings
+from gpu_pasr.backends.xgboost.backend import XGBoostBackend
 from tests.backends.suite import RUN, SMALL_BUDGET, BackendSuite
 from tests.gpu.fixtures import pretend_gpu  # noqa: F401
 from tests.gpu.stand_ins import cupy
@@ -190,7 +190,7 @@ def test_refusals(paper, forest, problem, message):
 def test_a_fitted_model_that_went_on_boosting_is_refused(paper, continuous):
     boosted = XGBRegressor(n_estimators=2, n_jobs=1).fit(paper.X, continuous)
     with pytest.raises(UnsupportedForestError, match="not exchangeable"):
-        XGBoostBackend.adopt(boosted.set_params(n_estimators=1), Problem(paper.X, None), continuous)
+        XGBoostBackend.adopt(boosted.set_params(n_estimators=1), Problem(paper.X, None))
 
 
 def test_a_loaded_forest_needs_its_settings_back(paper, continuous):
@@ -229,7 +229,7 @@ def test_a_logistic_forests_tree_variance_predicts_its_spread(paper, binary):
     observed = np.mean((found.mean[0] - found.mean[0].mean(axis=0)) ** 2, axis=(1, 2)) * 60 / 59
     gaps = observed - found.tree_variance[0].mean(axis=(1, 2)) / 10
     assert abs(gaps.mean()) < 4 * gaps.std() / np.sqrt(60)
-    assert not backend.independent_trees
+    assert not backend.traits.independent_trees
     assert grow(paper.X, 0 * binary, forest, task=classes_task(2)).mean.max() < 1e-3
 
 

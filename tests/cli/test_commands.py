@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from gpu_pasr import ForestDesign, PASRRegressor
 from gpu_pasr.cli import main
-from tests.saving.models import make
+from tests.promises.models import make
 
 SMALL = ["--trees", "30", "--replicates", "40"]
 FIT = ["train.csv", "--target", "price", "--id", "id", "--drop", "grade", *SMALL]

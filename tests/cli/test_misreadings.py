@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from gpu_pasr import PASRWarning
-from gpu_pasr._tables import TableEncoder
+from gpu_pasr._tables.encoder import TableEncoder
 from gpu_pasr.cli import main
-from gpu_pasr.cli.reading import read_query, read_training
-from gpu_pasr.cli.table import ReadOptions
+from gpu_pasr.cli.reading.frames import read_query, read_training
+from gpu_pasr.cli.reading.table import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("error")
 GERMAN = "income\tz\ty\n8.500\t1,25\t1\n900\t0,5\t2\n"

@@ -9,10 +9,10 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpu_pasr._tables import TableEncoder
-from gpu_pasr._warnings import PASRWarning
-from gpu_pasr.cli.reading import read_query, read_training
-from gpu_pasr.cli.table import ReadOptions
+from gpu_pasr._core.warnings import PASRWarning
+from gpu_pasr._tables.encoder import TableEncoder
+from gpu_pasr.cli.reading.frames import read_query, read_training
+from gpu_pasr.cli.reading.table import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -19,13 +19,13 @@ from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
-from gpu_pasr._device_inputs import _is_cudf_frame
+from gpu_pasr._core.task import Task, classes_task
 from gpu_pasr._gpu import detect
-from gpu_pasr._task import Task, classes_task
+from gpu_pasr._tables.device import _is_cudf_frame
 from gpu_pasr.backends.base import Problem
 from gpu_pasr.backends.choice import LARGE_JOB_ROWS, choose_backend
-from gpu_pasr.backends.cuml import CumlBackend
-from gpu_pasr.backends.cuml_forest import CumlForest
+from gpu_pasr.backends.cuml.backend import CumlBackend
+from gpu_pasr.backends.cuml.forest import CumlForest
 from tests.backends.suite import RUN
 from tests.gpu.stand_ins import cudf as pretend_cudf
 from tests.gpu.stand_ins import cupy as pretend_cupy
@@ -124,8 +124,8 @@ def test_asking_for_the_gpu_is_an_error(model):
 
 @without_a_gpu
 def test_auto_falls_back_and_says_why():
-    backend, reason = choose_backend(
+    backend, _, reason = choose_backend(
         Problem(np.zeros((LARGE_JOB_ROWS, 1)), ForestDesign(9)), "auto"
     )
-    assert backend.name == "native"
+    assert backend.traits.family == "native"
     assert "No CUDA device was found" in reason

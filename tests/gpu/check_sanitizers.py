@@ -2,7 +2,7 @@
 
 import pytest
 
-from gpu_pasr._gpu import selftest
+from gpu_pasr.cli import selftest
 from tests.gpu.emulator import SanitizerError
 from tests.gpu.kernel_suite import KernelSuite, break_kernel
 

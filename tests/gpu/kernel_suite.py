@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from gpu_pasr._core.moments import PairMoments, pool_trees
+from gpu_pasr._core.run import Run
 from gpu_pasr._gpu import launch
 from gpu_pasr._gpu.kernels import DeviceLaw, pair_moments, to_device, tree_moments
-from gpu_pasr._moments import PairMoments, pool_trees
-from gpu_pasr._run import Run
 from gpu_pasr.laws.categorical import CategoricalLaw
 from gpu_pasr.laws.gaussian import GaussianLaw
 

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpu_pasr._gpu import launch, selftest
+from gpu_pasr._core.run import Run
+from gpu_pasr._gpu import launch
 from gpu_pasr._gpu.kernels import DeviceLaw, pair_moments, to_device
-from gpu_pasr._run import Run
+from gpu_pasr.cli import selftest
 from gpu_pasr.laws.base import SuppliedOutcomes
 from tests.gpu.kernel_suite import KernelSuite, break_kernel
 from tests.gpu.stand_ins import cupy

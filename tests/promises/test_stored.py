@@ -1,6 +1,10 @@
 """What users stored with a release opens whole. The files were written by that release."""
 
+import io
+import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import joblib
@@ -10,7 +14,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import gpu_pasr
-from tests.promises.models import FOREIGN_NAMES, NAMES, answers, make, results
+from tests.promises.models import FOREIGN_NAMES, NAMES, answers, make, make_foreign, results
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::gpu_pasr.PASRWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning"
@@ -51,3 +55,24 @@ def test_a_checkpoint_still_spares_its_replicates(folder, tmp_path, monkeypatch)
     model = gpu_pasr.load(folder / "paper.pasr").set_params(checkpoint=checkpoint)
     monkeypatch.delattr("gpu_pasr.backends.base.Backend.reduce_pairs")
     assert_allclose(answers(model), pd.read_csv(folder / "paper.csv"), rtol=1e-6)
+
+
+class NamesOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not module.startswith("gpu_pasr.") or module == "gpu_pasr.datasets", (module, name)
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("name", NAMES + FOREIGN_NAMES)
+def test_new_pickles_name_no_private_module(name):
+    model = make(name) if name in NAMES else make_foreign(name)
+    expected = answers(model, name)
+    contents = model, results(model) if name == "regressor" else None
+    copy, _ = NamesOnly(io.BytesIO(pickle.dumps(contents))).load()
+    assert answers(copy, name).equals(expected)
+
+
+def test_an_old_pickle_opens_before_the_package_is_imported():
+    script = "import sys, joblib; [joblib.load(path) for path in sys.argv[1:]]"
+    paths = [FOLDERS[0] / f"{name}.joblib" for name in ("results", "survival")]
+    subprocess.run([sys.executable, "-c", script, *paths], check=True)

@@ -1,16 +1,17 @@
 import dataclasses
+import functools
 
 import numpy as np
 import pytest
 
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning
-from gpu_pasr._estimators import base
-from gpu_pasr._moments import PairMoments
+from gpu_pasr._core.moments import PairMoments
+from gpu_pasr._core.run import Run
+from gpu_pasr._inference import fitting
 from gpu_pasr._replicates.budget import typical_rho
 from gpu_pasr._replicates.job import Job
 from gpu_pasr._replicates.pilot import Pilot
-from gpu_pasr._run import Run
-from gpu_pasr.backends.native import NativeBackend
+from gpu_pasr.backends.base import Traits
 
 
 def budget(model):
@@ -49,7 +50,8 @@ def test_a_stated_half_of_the_budget_is_kept_and_the_other_makes_up(paper, conti
 
 def test_a_high_cost_for_each_fit_means_fewer_larger_forests(paper, continuous, monkeypatch):
     replicates, trees = budget(PASRRegressor(random_state=0).fit(paper.X, continuous))
-    monkeypatch.setattr(NativeBackend, "fit_overhead", 100.0)
+    costly_traits = functools.partial(Traits, fit_overhead=100.0)
+    monkeypatch.setattr("gpu_pasr.backends.native.backend.Traits", costly_traits)
     costly = PASRRegressor(random_state=0).fit(paper.X, continuous)
     assert costly.n_replicates_ < replicates
     assert costly.trees_per_forest_ > 2 * trees
@@ -66,7 +68,7 @@ def test_a_rare_class_gets_more_replicates():
 
 
 def test_a_very_long_job_is_announced_with_its_time(paper, continuous, monkeypatch):
-    monkeypatch.setattr(base, "_LONG_JOB_SECONDS", 0)
+    monkeypatch.setattr(fitting, "_LONG_JOB_SECONDS", 0)
     with pytest.warns(PASRWarning, match=r"grow [\d,]+ trees, .* about \d+:\d\d:\d\d"):
         PASRRegressor(random_state=0).fit(paper.X, continuous)
 

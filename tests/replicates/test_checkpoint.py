@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 import gpu_pasr
 from gpu_pasr import ForestDesign, PASRRegressor
 from gpu_pasr._replicates import checkpoint
-from gpu_pasr.backends.native import NativeBackend
+from gpu_pasr.backends.native.backend import NativeBackend
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
 QUERIES = np.random.default_rng(0).normal(size=(900, 10))

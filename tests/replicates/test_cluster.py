@@ -12,9 +12,9 @@ from pandas.testing import assert_frame_equal
 from sklearn.base import clone
 
 from gpu_pasr import ForestDesign, PASRRegressor
-from gpu_pasr._run import Run
+from gpu_pasr._core.run import Run
 from gpu_pasr.cli import main
-from tests.saving.models import answers, make, table
+from tests.promises.models import answers, make, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
 

@@ -1,0 +1,36 @@
+"""Constants that were chosen by simulation, and not derived. docs/method.md gives their roles.
+
+bench/calibration.py, causal.py and quantile.py measure the coverage that they give.
+"""
+
+
+def optimism_share(n_rows: int) -> float:
+    """How much of a surface's optimism counts as its squared error.
+
+    Optimism overstates a boosted model's error, the more so the larger the sample, and part of that
+    error is already in the forest's own variance.
+    """
+    return max(0.3, 0.45 * (1000 / n_rows) ** 0.2)
+
+
+#: A class never seen near a row could still have a probability of this many in n.
+UNSEEN_CLASS_ROWS = 3
+#: The same for an event before the first one seen.
+UNSEEN_EVENT_ROWS = 2
+#: The blend may stretch its members by this much, since each of them shrinks toward the mean.
+LARGEST_BLEND_WEIGHT = 1.2
+#: Centring biases an effect only so far as its two models err at the same rows.
+CENTRING_ERROR_CORRELATION = 0.15
+#: Effect scores divide by the treatment's variance, but by no less than this share of its mean.
+SMALLEST_TREATMENT_VARIANCE = 0.4
+#: A causal forest is a ratio of two averages over trees, which fewer trees than this would bias.
+FEWEST_CAUSAL_TREES = 16
+#: A quantile of few pooled outcomes is biased toward the middle. Tree noise also blurs a discrete
+#: quantile's jumps, and that bias falls only as the root of the number of trees.
+FEWEST_QUANTILE_TREES, FEWEST_DISCRETE_QUANTILE_TREES = 32, 200
+#: The trees whose leaves should reach beyond the most extreme quantile.
+TREES_BEYOND_QUANTILE = 6
+#: A forest pools about this many leaves' worth of distinct rows.
+LEAVES_OF_NEIGHBOURS = 4
+#: sum(w^4) / sum(w^2)^3 for a forest's weights w; it would be 1 if they were all equal.
+WEIGHT_UNEVENNESS = 8.0

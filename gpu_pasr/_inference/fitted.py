@@ -1,0 +1,110 @@
+"""A fitted model, and one call on it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.moments import PairMoments
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import Cache, saved
+from gpu_pasr._core.task import Task
+from gpu_pasr._inference.columns import Columns
+from gpu_pasr._intake.intake import Features
+from gpu_pasr._methods.base import Method
+from gpu_pasr._replicates.job import Job
+from gpu_pasr.backends.base import BLOCK, Backend, Forest, PairPlan, Predictions
+
+
+@saved
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Everything that `fit` produces. Results are in the user's units, with shape (m, k).
+
+    k is the task's width, except that two classes have two columns.
+    """
+
+    features: Features
+    backend: Backend
+    deployed: Forest
+    method: Method
+    plan: PairPlan
+
+    @property
+    def task(self) -> Task:
+        return self.backend.problem.task
+
+    @functools.cached_property
+    def kept(self) -> Cache:
+        """Where `keep_forests` stores the replicate forests."""
+        return Cache()
+
+    def point(self, deployed: Predictions) -> Floats:
+        if deployed.own is not None:
+            return deployed.own
+        values = self.task.to_original_units(deployed.mean)
+        if self.task.is_probability:
+            values = np.clip(values, 0, 1)
+        return self.both_classes(values, 1 - values)
+
+    def both_classes(self, second: Floats, first: Floats | None = None) -> Floats:
+        """Give two classes a column each; the first repeats the second unless it is given."""
+        if self.task.n_classes != 2:
+            return second
+        return np.concatenate([second if first is None else first, second], axis=1)
+
+    def monte_carlo_variance(self, deployed: Predictions, moments: PairMoments) -> Floats:
+        """The deployed forest's variance at fixed outcomes, in working units."""
+        assert deployed.tree_variance is not None
+        n_trees, small = self.backend.traits.n_estimators, self.plan.n_trees
+        if n_trees == 1:
+            # One tree has no variance of its own to measure, so the replicates' stands in.
+            return moments.forest_noise * small
+        variance = deployed.tree_variance / n_trees
+        if self.backend.traits.shares_noise:
+            variance = variance + np.maximum(
+                moments.forest_noise - moments.tree_variance / small, 0
+            )
+        return variance
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A fitted model with the resources of one call.
+
+    Attributes
+    ----------
+    owner : str
+        The estimator's name, for messages.
+    labels : ndarray or None
+        What each column of a prediction stands for; None if a prediction is one number.
+    tidy : callable
+        The estimator's last word on bounds of shape (m, [k,] 2, n_levels).
+    """
+
+    fitted: Fitted
+    job: Job
+    run: Run
+    owner: str
+    labels: np.ndarray | None
+    tidy: Callable[[Floats], Floats]
+
+    def queries(self, X: Any) -> Floats:
+        return self.fitted.features.transform(X, self.owner)
+
+    @property
+    def columns(self) -> Columns:
+        """For joint results and diagnostics, in which two classes have only the second's column."""
+        return Columns(None if self.fitted.task.n_classes == 2 else self.labels)
+
+
+def reserve_working_memory(backend: Backend, run: Run) -> Run:
+    """`run`, less what any work on the training data takes."""
+    n_rows, width = len(backend.problem.X), backend.problem.task.width
+    per_row = 8 * (2 * BLOCK + 24 * width)  # a block of outcomes, and the law's arrays
+    return run.reserve(backend.traits.working_bytes(run.n_threads) + n_rows * per_row + 2**22)

@@ -1,0 +1,108 @@
+"""The rows that a partial-dependence curve averages over.
+
+The feature is replaced in the user's own table, so that pipelines and the coding of categories and
+dates treat the new rows as they treat any others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from gpu_pasr._core.checks import check_count, is_integer
+from gpu_pasr._core.run import Run
+from gpu_pasr._intake.intake import Features
+from gpu_pasr._tables.columns import BOOLEAN, CATEGORY, ColumnCoding, quoted_list
+from gpu_pasr._tables.encoder import as_table, names_of
+
+_TRIMMED_SHARE = 0.05
+_BYTES_PER_CELL = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`table` holds all of X once for each of `values`, in that order."""
+
+    feature: str | int
+    values: np.ndarray
+    is_categorical: bool
+    table: Any
+
+
+def lay_grid(X: Any, feature: Any, grid: Any, features: Features, owner: str, run: Run) -> Grid:
+    table = as_table(X.get() if hasattr(X, "__cuda_array_interface__") else X, owner)
+    frame = table.to_pandas() if isinstance(table, nw.DataFrame) else pd.DataFrame(table)
+    name, position = _locate(feature, features, frame)
+    column = frame.iloc[:, position]
+    coding = ColumnCoding.fit(column, repr(name))
+    is_categorical = coding.kind in (CATEGORY, BOOLEAN)
+    if np.ndim(grid) == 0:
+        size = check_count("grid", grid, 2, alternatives="a list of values or ")
+        values = _observed_values(column, coding, size, repr(name))
+    else:
+        values = _given_values(grid, column)
+
+    run.reserve(
+        _BYTES_PER_CELL * len(values) * frame.size,
+        f"Partial dependence at {len(values):,} values for each of {len(frame):,} rows",
+    )
+    stacked = frame.iloc[np.tile(np.arange(len(frame)), len(values))].reset_index(drop=True)
+    stacked.isetitem(position, values.repeat(len(frame)).reset_index(drop=True))
+    if isinstance(table, nw.DataFrame):
+        stacked = nw.from_arrow(stacked, backend=table.implementation).to_native()
+    elif isinstance(table, np.ndarray):
+        stacked = stacked.to_numpy(object if values.dtype.kind not in "biuf" else np.float64)
+    return Grid(name, values.to_numpy(), is_categorical, stacked)
+
+
+def _locate(feature: Any, features: Features, frame: pd.DataFrame) -> tuple[str | int, int]:
+    """The feature's name, or its number if the model knows no names, and its place in `frame`."""
+    names = features.names or ()
+    has_names = names_of(frame) is not None
+    is_label = has_names and isinstance(feature, Hashable) and feature in list(frame.columns)
+    if (is_label or isinstance(feature, str)) and str(feature) in names:
+        number = names.index(str(feature))
+    elif is_integer(feature) and 0 <= feature < features.n_features:
+        number = int(feature)
+    else:
+        by_name = f", or one of the names {quoted_list(names)}" if names else ""
+        raise ValueError(
+            f"feature must be a column's position, from 0 to {features.n_features - 1}{by_name}; "
+            f"got {feature!r}."
+        )
+    if not names:
+        return number, number
+    place = list(map(str, frame.columns)).index(names[number]) if has_names else number
+    return names[number], place
+
+
+def _observed_values(column: pd.Series, coding: ColumnCoding, size: int, label: str) -> pd.Series:
+    """Every category, or at most `size` of the column's own values, evenly spaced in rank."""
+    codes = coding.encode(column, label)
+    present = np.flatnonzero(~np.isnan(codes))
+    if len(present) == 0:
+        raise ValueError(f"Column {label} is missing in every row of X. Pass its values as grid.")
+    distinct, first = np.unique(codes[present], return_index=True)
+    if coding.kind != CATEGORY and len(distinct) > size:
+        ranks = np.linspace(_TRIMMED_SHARE, 1 - _TRIMMED_SHARE, size)
+        chosen = np.unique(np.quantile(codes[present], ranks, method="nearest"))
+        if len(chosen) == 1:  # one value fills nearly every row
+            chosen = np.unique(np.quantile(distinct, np.linspace(0, 1, size), method="nearest"))
+        first = first[np.searchsorted(distinct, chosen)]
+    return column.iloc[present[first]]
+
+
+def _given_values(grid: Any, column: pd.Series) -> pd.Series:
+    if np.ndim(grid) != 1 or len(grid) == 0:
+        raise ValueError(
+            f"grid must be a number of values or a list of them; got shape {np.shape(grid)}."
+        )
+    values = pd.Series(list(grid))
+    if isinstance(column.dtype, pd.CategoricalDtype) and values.isin(column.cat.categories).all():
+        return values.astype(column.dtype)
+    return values

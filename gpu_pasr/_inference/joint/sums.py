@@ -1,0 +1,186 @@
+"""Weighted sums of predictions, with their variances, intervals and tests.
+
+With S and D half the sum and half the difference of a replicate's two weighted sums, the floor is
+var(S) - E[D^2] and the Monte Carlo term is a multiple of 2 E[D^2]. The variance is thus a
+combination of two mean squares, and the reference is Student's t with Satterthwaite's degrees of
+freedom.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import stdtr, stdtrit
+
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.moments import PairMoments
+from gpu_pasr._core.run import Run
+from gpu_pasr._inference.fitted import Fitted
+from gpu_pasr._methods.base import Parts
+from gpu_pasr._methods.bias import BiasAwareMethod
+from gpu_pasr._replicates.job import Job
+from gpu_pasr.backends.base import BLOCK
+
+# Satterthwaite's figure goes to zero with the floor's estimate, which would make intervals endless.
+_FEWEST_DEGREES = 2
+_ROUNDING = 1e-13
+_BYTES_PER_FEATURE = 400  # a few copies of the strata's totals
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """k weighted sums, in the user's units. Arrays have shape (k, width).
+
+    Attributes
+    ----------
+    spread : ndarray
+        The scale of the t reference: the standard error, or more if the method allows for more.
+    bias : ndarray or None
+        The estimated expectation less the truth, if the method estimates that.
+    replicates : ndarray of shape (R, k, width)
+        Each replicate's S.
+    limits : two arrays or numbers
+        The least and the greatest value that the sum can take.
+    """
+
+    estimate: Floats
+    standard_error: Floats
+    spread: Floats
+    degrees: Floats
+    bias: Floats | None
+    replicates: Floats
+    limits: tuple[Any, Any]
+
+    def _centres(self) -> tuple[Floats, Floats]:
+        """The lesser and the greater of the estimate and the estimate less its bias.
+
+        Widening both sides by the bias would hide every effect that the forest shrinks by half.
+        """
+        corrected = self.estimate if self.bias is None else self.estimate - self.bias
+        return np.minimum(self.estimate, corrected), np.maximum(self.estimate, corrected)
+
+    def bounds(self, level: float) -> tuple[Floats, Floats]:
+        margin = -stdtrit(self.degrees, (1 - level) / 2) * self.spread
+        low, high = self._centres()
+        return np.clip(low - margin, *self.limits), np.clip(high + margin, *self.limits)
+
+    def p_value(self) -> Floats:
+        """One less the level at which `bounds` just reach zero."""
+        distance = np.abs(np.clip(0, *self._centres()))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = np.where(distance > 0, distance / self.spread, 0)
+        return 2 * stdtr(self.degrees, -statistic)
+
+
+def weighted_sums(fitted: Fitted, queries: Floats, weights: Any, job: Job, run: Run) -> Sums:
+    """`weights` has shape (k, m), and may be sparse. Memory does not grow with R times m."""
+    weights = sparse.csc_array(weights)
+    n_sums, width, plan = weights.shape[0], fitted.task.width, fitted.plan
+    per_sum = 64 * plan.n_replicates * width + _BYTES_PER_FEATURE * queries.shape[1]
+    run = run.reserve(n_sums * per_sum, f"A set of {n_sums:,} contrasts")
+    # Each sum is worked on with weights of at most 1, so that no square overflows or vanishes.
+    largest = abs(weights).max(axis=1).toarray().reshape(-1, 1)
+    largest[largest == 0] = 1
+    weights = sparse.csc_array(weights / largest)
+
+    totals: dict[str, Floats] = {}
+    for chunk in job.query_chunks(len(queries), run):
+        for name, part in _sum_chunk(fitted, queries[chunk], weights[:, chunk], job, run).items():
+            totals[name] = totals.get(name, 0) + part
+    # Weights that cancel leave rounding error, which must not be tested against itself.
+    rounding = _ROUNDING * totals["magnitude"]
+    for name in totals.keys() & {"deployed", "pairs", "bias"}:
+        totals[name] = np.where(np.abs(totals[name]) > rounding, totals[name], 0)
+    estimate = np.where(np.abs(totals["point"]) > _ROUNDING * totals["size"], totals["point"], 0)
+
+    variance, degrees = _variance(totals["pairs"], _noise_ratio(fitted, totals))
+    # A split too rare to show in any replicate may still be in the deployed forest.
+    unseen = variance <= rounding**2
+    surprise = (totals["deployed"] - totals["pairs"].mean(axis=(0, 1))) ** 2
+    variance = np.where(unseen, np.where(surprise > rounding**2, surprise, 0), variance)
+    degrees = np.where(unseen, 1.0, degrees)
+    widened = variance
+    if isinstance(fitted.method, BiasAwareMethod):
+        strata = np.where(np.abs(totals["strata"]) > _ROUNDING, totals["strata"], 0)
+        widened = fitted.method.sum_allowance.widen(variance, strata)
+        # The allowance does not come from the replicates, so it adds degrees of freedom.
+        own_share = variance / np.where(widened > 0, widened, np.inf)
+        degrees = degrees / np.clip(own_share, 1e-3, 1) ** 2
+
+    limits: tuple[Any, Any] = -np.inf, np.inf
+    if fitted.task.is_probability:
+        total, reach = (part.sum(axis=1)[:, None] * largest for part in (weights, abs(weights)))
+        limits = (total - reach) / 2, (total + reach) / 2
+    scale = fitted.task.scale * largest
+    return Sums(
+        estimate=np.clip(estimate * largest, *limits),
+        standard_error=np.sqrt(variance) * scale,
+        spread=np.sqrt(widened) * scale,
+        degrees=degrees,
+        bias=totals["bias"] * scale if "bias" in totals else None,
+        replicates=totals["pairs"].mean(axis=1) * scale,
+        limits=limits,
+    )
+
+
+def _sum_chunk(
+    fitted: Fitted, queries: Floats, weights: Any, job: Job, run: Run
+) -> dict[str, Floats]:
+    """The terms that add up over rows. "point" and "size" are in the user's units."""
+    projected, merged = [], []
+    for pairs in job.pairs(queries, run):
+        by_row = np.moveaxis(pairs, 2, 0)
+        sums = weights @ by_row.reshape(len(by_row), -1)
+        projected.append(np.moveaxis(sums.reshape(-1, *by_row.shape[1:]), 0, 2))
+        merged += [
+            PairMoments.from_pairs(pairs[at : at + BLOCK]) for at in range(0, len(pairs), BLOCK)
+        ]
+        merged = [functools.reduce(PairMoments.merge, merged)]
+    (moments,) = merged
+    deployed = fitted.deployed.predict(queries, run)
+    point = fitted.point(deployed)[:, -fitted.task.width :]
+    terms = {
+        "pairs": np.concatenate(projected),
+        "deployed": weights @ deployed.mean,
+        "magnitude": abs(weights) @ (1 + np.abs(deployed.mean)),
+        "point": weights @ point,
+        "size": abs(weights) @ np.abs(point),
+        "forest_noise": weights.power(2) @ moments.forest_noise,
+        "tree_variance": weights.power(2) @ deployed.tree_variance,
+    }
+    if isinstance(method := fitted.method, BiasAwareMethod):
+        surface, _ = method.reference(Parts(queries, deployed), run)
+        terms["bias"] = weights @ (moments.mean - surface)
+        terms["strata"] = method.sum_allowance.totals(queries, weights)
+    return terms
+
+
+def _size_ratio(fitted: Fitted) -> float:
+    return fitted.plan.n_trees / fitted.backend.traits.n_estimators
+
+
+def _noise_ratio(fitted: Fitted, totals: dict[str, Floats]) -> Any:
+    """The deployed forest's variance at fixed outcomes, over a replicate forest's."""
+    ratio = _size_ratio(fitted)
+    if not fitted.backend.traits.shares_noise:
+        return ratio
+    # Only the part that is independent between trees shrinks; its share is taken from the rows'.
+    noise = totals["forest_noise"] * fitted.plan.n_trees
+    independent = np.minimum(totals["tree_variance"] / np.where(noise > 0, noise, np.inf), 1)
+    return 1 + independent * (ratio - 1) if fitted.backend.traits.n_estimators > 1 else ratio
+
+
+def _variance(pairs: Floats, noise_ratio: Any) -> tuple[Floats, Floats]:
+    """The deployed sum's variance and its degrees of freedom, from pairs of shape (R, 2, ...)."""
+    n_replicates = len(pairs)
+    between = pairs.mean(axis=1).var(axis=0, ddof=1)
+    within = np.mean((pairs[:, 0] - pairs[:, 1]) ** 2, axis=0) / 4
+    variance = np.maximum(between - within, 0) + 2 * noise_ratio * within
+    error = between**2 / (n_replicates - 1) + ((1 - 2 * noise_ratio) * within) ** 2 / n_replicates
+    degrees = variance**2 / np.where(error > 0, error, np.inf)
+    fewest = min(_FEWEST_DEGREES, n_replicates - 1)
+    return variance, np.clip(degrees, fewest, 2 * n_replicates - 1)

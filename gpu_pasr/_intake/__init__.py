@@ -1,0 +1,1 @@
+"""Pipelines, searches and fitted forests, taken apart for a backend."""

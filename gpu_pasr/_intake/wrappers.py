@@ -1,0 +1,205 @@
+"""Pipelines, search objects and frozen estimators, taken off the forest inside them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn import get_config
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from gpu_pasr._core.design import ForestDesign
+from gpu_pasr._core.stored import pickled
+from gpu_pasr._tables.columns import quoted_list
+from gpu_pasr.backends.base import UnsupportedForestError
+from gpu_pasr.backends.sklearn.kinds import check_is_bagged, has_own_backend
+
+_MOST_DENSE_CELLS = 2**29
+
+
+@pickled
+@dataclass(frozen=True, eq=False)
+class Preprocessing:
+    """A user's fitted transformers, and the columns of the table that the first one takes."""
+
+    steps: tuple[Any, ...]
+    names: tuple[str, ...] | None
+    n_features: int
+
+    def transform(self, X: Any, owner: str) -> Any:
+        table = _own_table(X, self.names, owner)
+        for step in self.steps:
+            table = step.transform(table)
+        return _dense(table)
+
+    def refit(self, X: Any, y: Any, owner: str) -> tuple[Preprocessing, Any]:
+        """Clones of the steps fitted anew, and the table that they give a forest to train on."""
+        table, steps = _own_table(X, self.names, owner), [clone(s) for s in self.steps]
+        for step in steps:
+            table = _fit_transform(step, table, y)
+        return Preprocessing(tuple(steps), self.names, self.n_features), _dense(table)
+
+
+def _own_table(X: Any, names: tuple[str, ...] | None, owner: str) -> Any:
+    """The columns `names` of `X`. Always a copy, since a step may write to its input or keep it."""
+    found = column_names(X)
+    if names is not None and found is not None and found != names:
+        if absent := [name for name in names if name not in found]:
+            raise ValueError(
+                f"X lacks columns that {owner} was fitted with: {quoted_list(absent)}. "
+                f"Its columns are {quoted_list(found)}."
+            )
+        X = nw.from_native(X).select(names).to_native()
+    return copy.deepcopy(X)
+
+
+@dataclass(frozen=True, eq=False)
+class Unwrapped:
+    """The forest itself, which is still the user's object, and the `table` that reaches it."""
+
+    forest: Any
+    is_prefit: bool
+    preprocessing: Preprocessing | None
+    table: Any
+
+
+def unwrap(model: Any, X: Any, y: Any, sample_weight: Any, prefit: bool, owner: str) -> Unwrapped:
+    """Find the forest in `model`. What precedes it is fitted, as a clone, unless it is prefit."""
+    _check_wrapped_forest(model)
+    steps: list[Any] = []
+    table, names = X, column_names(X)
+    while isinstance(model, FrozenEstimator | Pipeline) or _is_search(model):
+        if isinstance(model, FrozenEstimator):
+            model, prefit = model.estimator, True
+        elif not isinstance(model, Pipeline):
+            model = _best_of(model, table, y, sample_weight, prefit)
+        else:
+            for step in _transformers(model.steps[:-1]):
+                if not steps:
+                    if prefit and hasattr(step, "feature_names_in_"):
+                        names = tuple(step.feature_names_in_)
+                    table = _own_table(X, names, owner)
+                steps.append(copy.deepcopy(step) if prefit else clone(step))
+                if prefit:
+                    table = _transform_prefit(steps[-1], table)
+                else:
+                    table = _fit_transform(steps[-1], table, y)
+            model = model.steps[-1][1]
+    if not steps:
+        return Unwrapped(model, prefit, None, X)
+    n_features = len(names) if names else _count_columns(X)
+    return Unwrapped(model, prefit, Preprocessing(tuple(steps), names, n_features), _dense(table))
+
+
+def not_fitted(estimator: Any) -> NotFittedError:
+    return NotFittedError(
+        f"prefit=True, but the {type(estimator).__name__} is not fitted. Fit it first, or pass "
+        "prefit=False. If cloning lost its fit, wrap it in sklearn.frozen.FrozenEstimator."
+    )
+
+
+def column_names(X: Any) -> tuple[str, ...] | None:
+    frame = X if isinstance(X, pd.DataFrame) else nw.from_native(X, pass_through=True)
+    if not isinstance(frame, pd.DataFrame | nw.DataFrame):
+        return None
+    return tuple(frame.columns) if all(isinstance(name, str) for name in frame.columns) else None
+
+
+def _count_columns(X: Any) -> int:
+    """One for a plain list of documents."""
+    shape = X.shape if hasattr(X, "shape") else np.asarray(X[:1], dtype=object).shape
+    return shape[1] if len(shape) > 1 else 1
+
+
+def _check_wrapped_forest(model: Any) -> None:
+    """Refuse the wrong kind of model before any time is spent on fitting its wrappers."""
+    if isinstance(model, Pipeline):
+        _check_wrapped_forest(model.steps[-1][1] if model.steps else None)
+    elif isinstance(model, FrozenEstimator):
+        _check_wrapped_forest(model.estimator)
+    elif _is_search(model):
+        _check_wrapped_forest(getattr(model, "best_estimator_", model.estimator))
+    elif not isinstance(model, ForestDesign) and not has_own_backend(model):
+        check_is_bagged(model)
+
+
+def _is_search(model: Any) -> bool:
+    """scikit-learn's base class for these is private, and other libraries have their own."""
+    return all(hasattr(model, name) for name in ("estimator", "refit", "cv"))
+
+
+def _best_of(search: Any, X: Any, y: Any, sample_weight: Any, prefit: bool) -> Any:
+    if not hasattr(search, "best_params_"):
+        if prefit:
+            raise not_fitted(search)
+        if y is None:
+            raise ValueError(
+                f"The {type(search).__name__} requires y to be passed, but the target y is None. "
+                "Fit it first."
+            )
+        weights = {} if sample_weight is None else {_weight_name(search.estimator): sample_weight}
+        search = clone(search).fit(copy.deepcopy(X), y, **weights)
+    if hasattr(search, "best_estimator_"):
+        best = search.best_estimator_
+    elif prefit:
+        raise ValueError(
+            f"The {type(search).__name__} has refit=False, so it holds no fitted forest. Pass "
+            "prefit=False to grow one with its best settings."
+        )
+    else:
+        best = clone(search.estimator).set_params(**clone(search.best_params_, safe=False))
+    _check_wrapped_forest(best)
+    return best
+
+
+def _weight_name(model: Any) -> str:
+    """The argument of `fit` that takes weights to the forest."""
+    if isinstance(model, Pipeline) and not get_config()["enable_metadata_routing"]:
+        return f"{model.steps[-1][0]}__{_weight_name(model.steps[-1][1])}"
+    return "sample_weight"
+
+
+def _transformers(named_steps: list[tuple[str, Any]]) -> Iterator[Any]:
+    for name, step in named_steps:
+        if isinstance(step, Pipeline):
+            yield from _transformers(step.steps)
+        elif hasattr(step, "fit_resample"):
+            raise UnsupportedForestError(
+                f"The pipeline's step {name!r} resamples the rows, so the forest's training rows "
+                "would change with each synthetic outcome. Use class_weight instead."
+            )
+        elif not isinstance(step, str | None):
+            yield step
+
+
+def _fit_transform(step: Any, X: Any, y: Any) -> Any:
+    if hasattr(step, "fit_transform") and not isinstance(step, FrozenEstimator):
+        return step.fit_transform(X, y)
+    return step.fit(X, y).transform(X)
+
+
+def _transform_prefit(step: Any, X: Any) -> Any:
+    try:
+        return step.transform(X)
+    except NotFittedError:
+        raise not_fitted(step) from None
+
+
+def _dense(table: Any) -> Any:
+    if not sparse.issparse(table):
+        return table
+    if table.shape[0] * table.shape[1] > _MOST_DENSE_CELLS:
+        raise ValueError(
+            f"The pipeline gives a sparse matrix of shape {table.shape}, too large to be made "
+            "dense. Use fewer rows or an encoder with fewer columns."
+        )
+    return table.toarray()

@@ -1,0 +1,1 @@
+"""The helper models that a law is made of."""

@@ -1,0 +1,90 @@
+"""Shallow boosted trees, with the number of rounds cross-validated."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.special import logit
+
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.keys import derive, derive_each, shuffled
+from gpu_pasr._core.run import Run
+from gpu_pasr.backends.base import Backend
+from gpu_pasr.backends.boosting import BoostedTrees, Booster, BoostingPlan, TreeStyle, to_means
+
+_MOST_ROWS = 100_000
+_MOST_ROUNDS = 1000
+_MOST_FEATURES = 20
+
+
+#: Exact cuts find steps; random cuts add up to smooth surfaces. Neither wins everywhere.
+STYLES = (TreeStyle(2, 0.15, False, 5), TreeStyle(4, 0.15, True, 1))
+
+
+def fit_boosted_trees(
+    backend: Backend, X: Floats, targets: Floats, logistic: bool, key: int, run: Run
+) -> list[tuple[BoostedTrees, Floats]]:
+    """For each style, the model of `targets`, (n, width), and its held-out predictions there."""
+    order = shuffled(key, len(X))
+    seen, unseen = order[:_MOST_ROWS], order[_MOST_ROWS:]
+    booster = backend.booster(X[seen], run)
+    fitted = []
+    for number, style in enumerate(STYLES):
+        plan = _plan(targets[seen], X.shape[1], logistic, style, derive(key, number))
+        model, held_out_scores = _cross_validate(booster, plan, run)
+        held_out = np.empty_like(targets)
+        held_out[seen] = to_means(held_out_scores, logistic)
+        for rows in np.array_split(unseen, 1 + len(unseen) // _MOST_ROWS):
+            held_out[rows] = model.predict(X[rows], run)
+        fitted.append((model, held_out))
+    return fitted
+
+
+def _plan(
+    targets: Floats, n_features: int, logistic: bool, style: TreeStyle, key: int
+) -> BoostingPlan:
+    """Row i of the shuffled `targets` is held out of pool i modulo the number of folds."""
+    n_rows, width = targets.shape
+    n_folds = 4 if n_rows > 2000 else 6
+    wanted = n_features if style.random_splits else math.ceil(n_features / 2)
+    return BoostingPlan(
+        targets=np.ascontiguousarray(targets.T),
+        pools=[np.flatnonzero(np.arange(n_rows) % n_folds != fold) for fold in range(n_folds)],
+        keys=derive_each(key, range(width * n_folds)).reshape(width, -1),
+        style=style,
+        max_features=min(wanted, max(_MOST_FEATURES, n_features // 5)),
+        logistic=logistic,
+        ridge=1.0 if logistic else 3.0,
+    )
+
+
+def _cross_validate(booster: Booster, plan: BoostingPlan, run: Run) -> tuple[BoostedTrees, Floats]:
+    """Boost every fold in step. Return the model at its best round, and its held-out scores."""
+    (width, n_rows), n_folds = plan.targets.shape, len(plan.pools)
+    start, rows = plan.targets.mean(axis=1), np.arange(n_rows)
+    if plan.logistic:
+        start = logit(np.clip(start, 0.5 / n_rows, 1 - 0.5 / n_rows))
+    scores = np.tile(start[:, None, None], (1, n_folds, n_rows))
+    best_scores = scores[:, 0]
+    best_loss, best_round, n_rounds = _loss(plan, best_scores), 0, 0
+    steps = []
+    while n_rounds < min(_MOST_ROUNDS, 1.2 * best_round + 12):
+        rounds = range(n_rounds, n_rounds + max(4, n_rounds // 6))
+        scores, trees = booster.advance(plan, scores, rounds, run)
+        steps.append(trees)
+        n_rounds, held_out = rounds.stop, scores[:, rows % n_folds, rows]
+        if (loss := _loss(plan, held_out)) < best_loss:
+            best_loss, best_round, best_scores = loss, n_rounds, held_out
+
+    kept = (np.concatenate(part, axis=2)[:, :, :best_round] for part in zip(*steps, strict=True))
+    codes, thresholds, values = (
+        np.ascontiguousarray(part).reshape(width, -1, part.shape[-1]) for part in kept
+    )
+    return BoostedTrees(plan.logistic, start, codes, thresholds, values / n_folds), best_scores.T
+
+
+def _loss(plan: BoostingPlan, scores: Floats) -> float:
+    if plan.logistic:
+        return float(np.mean(np.logaddexp(0, scores) - plan.targets * scores))
+    return float(np.mean((plan.targets - scores) ** 2))

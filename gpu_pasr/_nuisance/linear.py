@@ -1,0 +1,85 @@
+"""A cross-fitted ridge model, with effects for the levels of any large category.
+
+Weak signals are often nearly linear, and there trees alone leave a bias as large as the standard
+error.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression, Ridge
+
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.keys import shuffled
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import saved
+from gpu_pasr._nuisance.levels import LevelEffects, apply_level_effects, fit_level_effects
+
+_FOLDS = 5
+_MOST_ROWS = 50_000
+# Fitted numbers are rounded, so that a linear-algebra library's last digits change no replicate.
+_DIGITS = 4
+
+
+@saved
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """Linear in features that are clipped to a range, and replaced by a middle value if missing.
+
+    `limits` has shape (3, p): the lowest, middle and highest values. `slopes` has shape (p,).
+    """
+
+    logistic: bool
+    limits: Floats
+    slopes: Floats
+    intercept: float
+    level_effects: tuple[LevelEffects, ...] = ()
+
+    def predict(self, X: Floats, run: Run) -> Floats:
+        """Shape (m, 1). A matrix product's rounding would depend on the other rows."""
+        scores = np.full(len(X), self.intercept)
+        for column, limits, slope in zip(X.T, self.limits.T, self.slopes, strict=True):
+            scores += slope * _rescale(column, limits)
+        means = (expit(scores) if self.logistic else scores)[:, None]
+        return apply_level_effects(self.level_effects, X, means, self.logistic)
+
+
+def _rescale(values: Floats, limits: Floats) -> Floats:
+    """Values within [-1, 1]. Halving first keeps the widest range finite."""
+    low, middle, high = limits / 2
+    offsets = np.nan_to_num(np.clip(values / 2, low, high) - middle)
+    return offsets / np.where(high > low, high - low, 1)
+
+
+def fit_linear(X: Floats, outcomes: Floats, logistic: bool, key: int) -> tuple[LinearModel, Floats]:
+    """The average of the folds' ridge models, and their held-out predictions, (n, 1)."""
+    position = shuffled(key, len(X))
+    seen, fold_of_row = position < _MOST_ROWS, position % _FOLDS
+    sample, target = X[seen], outcomes[seen]
+    sample[:, np.isnan(sample).all(axis=0)] = 0
+    limits = np.nanquantile(sample, [0.002, 0.5, 0.998], axis=0, method="nearest")
+    sample = _rescale(sample, limits)
+    deviations = np.maximum(sample.std(axis=0), 0.01)
+    sample /= deviations
+
+    # The penalty expects all the features together to explain about as much as the noise.
+    penalty, models, held_out = X.shape[1], [], np.empty((len(X), 1))
+    for fold in range(_FOLDS):
+        kept = fold_of_row[seen] != fold
+        if logistic and np.ptp(target[kept]) == 0:
+            slopes, intercept = np.zeros(X.shape[1]), 10 * (2 * target[kept][0] - 1)
+        else:
+            # Light rows stand for a heavy penalty, whose argument differs between releases.
+            solver, weight = (LogisticRegression(), 2) if logistic else (Ridge(), 1)
+            solver.fit(sample[kept], target[kept], np.full(kept.sum(), weight / penalty))
+            slopes, intercept = solver.coef_.ravel() / deviations, np.ravel(solver.intercept_)[0]
+        model = LinearModel(logistic, limits, slopes.round(_DIGITS), round(intercept, _DIGITS))
+        held_out[fold_of_row == fold] = model.predict(X[fold_of_row == fold], Run())
+        models.append(model)
+    slopes = np.mean([model.slopes for model in models], axis=0)
+    intercept = float(np.mean([model.intercept for model in models]))
+    effects, held_out = fit_level_effects(X, outcomes[:, None], held_out, logistic)
+    return LinearModel(logistic, limits, slopes, intercept, effects), held_out

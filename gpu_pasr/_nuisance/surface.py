@@ -1,0 +1,71 @@
+"""The calibrated law's mean: the best estimate of E[Y | X] that is cheap to get.
+
+The bias of a forest shows only against a surface that is sharper than the forest itself. This one
+blends boosted trees, a linear model and the forest, by non-negative least squares on held-out
+predictions.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import saved
+from gpu_pasr._nuisance.levels import LevelEffects, apply_level_effects
+from gpu_pasr._nuisance.linear import LinearModel
+from gpu_pasr._nuisance.user_models import CrossFitted
+
+_ROWS_AT_ONCE = 2**16
+
+
+@saved
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """``average + sum(weight * (prediction - average))`` over the models and then the forest.
+
+    `level_effects` are added to that.
+    """
+
+    models: tuple[Any, ...]
+    weights: Floats
+    average: Floats
+    is_probability: bool
+    level_effects: tuple[LevelEffects, ...] = ()
+
+    @property
+    def forest_share(self) -> float:
+        """How much of the forest's own bias the surface is taken to have."""
+        # Nothing says that a user's model is any sharper than the forest.
+        is_users = any(isinstance(model, CrossFitted) for model in self.models)
+        return 1.0 if is_users else min(1.0, float(self.weights[-1]))
+
+    @property
+    def level_error(self) -> Any:
+        """The squared error, (width,), that level effects bring in; 0 if there are none."""
+        total: Any = sum(effects.error for effects in self.level_effects)
+        for weight, model in zip(self.weights, self.models, strict=False):
+            if isinstance(model, LinearModel):
+                total += weight * sum(effects.error for effects in model.level_effects)
+        return total
+
+    def predict(self, X: Floats, forest_predictions: Floats, run: Run) -> Floats:
+        """Shape (m, width), given the forest's predictions at the same rows."""
+        chunks = [X[start : start + _ROWS_AT_ONCE] for start in range(0, len(X), _ROWS_AT_ONCE)]
+        predictions = [
+            np.concatenate([model.predict(chunk, run) for chunk in chunks]) for model in self.models
+        ]
+        total = self.blend([*predictions, forest_predictions])
+        return apply_level_effects(self.level_effects, X, total, self.is_probability)
+
+    def blend(self, predictions: list[Floats]) -> Floats:
+        total = np.tile(self.average, (len(predictions[0]), 1))
+        for weight, values in zip(self.weights, predictions, strict=True):
+            total += weight * (values - self.average)
+        if not self.is_probability:
+            return total
+        total = np.clip(total, 0, 1)
+        return total if total.shape[1] == 1 else total / total.sum(axis=1, keepdims=True)

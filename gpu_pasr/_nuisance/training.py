@@ -1,0 +1,105 @@
+"""A forest with its training data, and the one recipe for a nuisance forest."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_pasr._core.arrays import Floats, to_host
+from gpu_pasr._core.design import ForestDesign
+from gpu_pasr._core.keys import Purpose, derive, shuffled
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.task import Task
+from gpu_pasr.backends.base import Backend, Forest, Predictions, Problem
+
+_CROSS_FIT_FOLDS = 5
+_CROSS_FIT_TREES = 100
+_HELPER_TREES, _MOST_HELPER_SAMPLES = 100, 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The training data and the forest deployed on them. `y` is (n,) or (columns, n)."""
+
+    backend: Backend
+    deployed: Forest
+    y: Floats
+    key: int
+    run: Run
+
+    @classmethod
+    def grow(cls, backend: Backend, y: Floats, key: int, run: Run) -> Training:
+        return cls(backend, backend.fit(y, key, backend.traits.n_estimators, run), y, key, run)
+
+    @functools.cached_property
+    def X(self) -> Floats:
+        return self.backend.problem.host_X
+
+    @property
+    def task(self) -> Task:
+        return self.backend.problem.task
+
+    @property
+    def n_rows(self) -> int:
+        return self.y.shape[-1]
+
+    @functools.cached_property
+    def held_out(self) -> Predictions:
+        """Each row's prediction, (n, width), from trees that did not see it.
+
+        These are out of bag where possible, and cross-fitted at rows that every tree drew.
+        """
+        found, problem = self.deployed.out_of_bag(self.run), self.backend.problem
+        shape = (self.n_rows, self.task.width)
+        mean = np.full(shape, np.nan) if found is None else found.mean
+        variance = np.zeros(shape) if found is None else found.tree_variance
+        uncovered = np.isnan(mean[:, 0])
+        key = derive(self.key, Purpose.HELD_OUT)
+        n_trees = min(self.backend.traits.n_estimators, _CROSS_FIT_TREES)
+        folds = shuffled(key, self.n_rows) % _CROSS_FIT_FOLDS if uncovered.any() else np.empty(0)
+        for fold in np.unique(folds[uncovered[: len(folds)]]):
+            kept, wanted = (
+                np.flatnonzero(folds != fold),
+                np.flatnonzero((folds == fold) & uncovered),
+            )
+            predictions = self.backend.like(problem.take(kept)).predict_forests(
+                self.y[None, ..., kept],
+                np.array([[derive(key, fold)]], dtype=np.uint64),
+                n_trees,
+                to_host(problem.X[wanted]),
+                self.run,
+            )
+            mean[wanted] = predictions.mean[0, 0]
+            if variance is not None and predictions.tree_variance is not None:
+                variance[wanted] = predictions.tree_variance[0, 0]
+            else:
+                variance = None
+        return Predictions(mean, variance)
+
+
+def helper_backend(
+    backend: Backend,
+    X: Any,
+    task: Task | None = None,
+    *,
+    leaf: int = 3,
+    root_share: float = 0,
+    rounds_features_up: bool = False,
+    most_samples: int = _MOST_HELPER_SAMPLES,
+) -> Backend:
+    """A backend for a small forest on `X`, whose cost stops growing at `most_samples` rows.
+
+    A leaf holds `leaf` rows, or `root_share` of the root of the sample's size if that is more.
+    """
+    n_samples = min(len(X), most_samples)
+    design = ForestDesign(
+        _HELPER_TREES,
+        max_features=math.ceil(X.shape[1] / 3) if rounds_features_up else "auto",
+        max_samples=n_samples,
+        min_samples_leaf=max(leaf, round(root_share * math.sqrt(n_samples))),
+    )
+    return backend.helper(Problem(X, design, task or Task()))

@@ -1,0 +1,1 @@
+"""A user's table, on the host or on a device, becomes a matrix."""

@@ -1,0 +1,1 @@
+"""cuML's forests."""

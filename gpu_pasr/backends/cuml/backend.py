@@ -1,0 +1,192 @@
+"""cuML's forests on a GPU, with outcomes drawn and predictions reduced there too."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from gpu_pasr._core.arrays import Floats, Keys, to_host
+from gpu_pasr._core.moments import PairMoments
+from gpu_pasr._core.run import Run, describe_bytes
+from gpu_pasr._core.stored import Cache, saved
+from gpu_pasr._core.warnings import warn
+from gpu_pasr._gpu.detect import calling_rapids, require_gpu
+from gpu_pasr._gpu.kernels import DeviceLaw, pair_moments, to_device
+from gpu_pasr._gpu.memory import explaining_memory, free_bytes, in_batches
+from gpu_pasr.backends.base import (
+    BLOCK,
+    PairPlan,
+    Predictions,
+    Problem,
+    Traits,
+    UnsupportedForestError,
+)
+from gpu_pasr.backends.cuml.forest import CumlForest, forest_moments, upload_queries
+from gpu_pasr.backends.cuml.settings import (
+    SAMPLED_ROWS_PER_BIN,
+    cuml_settings,
+    nearest_design,
+    peak_host_bytes,
+)
+from gpu_pasr.backends.library import LibraryBackend
+
+# Fits take nearly all the time, so larger batches would only make checkpoints rarer.
+_MOST_REPLICATES = 4 * BLOCK
+# The rest of the free memory is left for cuML's own workspace.
+_BATCH_SHARE = 1 / 4
+# Every fit bins X and converts its trees on the host. The figure is a guess, not a timing.
+_FIT_OVERHEAD = 50.0
+
+
+@saved
+class CumlBackend(LibraryBackend):
+    """Grows a `ForestDesign` under cuML's rules, or a user's cuML forest, in float64."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.settings = cuml_settings(problem)
+        if _has_missing_values(problem.X):
+            raise UnsupportedForestError(
+                "cuML cannot grow trees on missing values. Fill them in, or use a ForestDesign "
+                "with backend='native'."
+            )
+        shares_bins = len(problem.X) > SAMPLED_ROWS_PER_BIN * self.settings["n_bins"]
+        self.traits = Traits(
+            family="cuml",
+            n_estimators=self.settings["n_estimators"],
+            shared_bytes=3 * problem.X.nbytes,
+            independent_trees=not shares_bins,
+            shares_noise=shares_bins,
+            fit_overhead=_FIT_OVERHEAD,
+            most_replicates=_MOST_REPLICATES,
+        )
+        self._X, self._weights, self._law = Cache(), Cache(), Cache()
+
+    @staticmethod
+    def adopt(fitted: Any, problem: Problem) -> CumlForest:
+        for name in ("min_samples_leaf", "min_samples_split"):
+            if isinstance(getattr(fitted, name), np.integer):
+                raise UnsupportedForestError(
+                    f"This forest's {name} is a NumPy integer, which cuML took for a fraction of "
+                    f"the rows. Fit it again with {name}=int(...)."
+                )
+        task = problem.task
+        forest = CumlForest.of(fitted, tuple(range(task.n_classes or 1)), task, is_adopted=True)
+        theirs = fitted.n_features_in_, fitted.n_classes_ if task.n_classes else 0
+        if theirs != (problem.X.shape[1], task.n_classes):
+            raise ValueError(
+                f"The forest was fitted on {theirs[0]} features and {theirs[1]} classes, but the "
+                f"data have {problem.X.shape[1]} and {task.n_classes}. Pass its training data."
+            )
+        return forest
+
+    def like(self, problem: Problem) -> CumlBackend:
+        other = CumlBackend(problem)
+        if problem.X is self.problem.X:
+            other._X = self._X
+        return other
+
+    def helper(self, problem: Problem) -> CumlBackend:
+        design = nearest_design(problem.forest, len(problem.X))
+        return self.like(dataclasses.replace(problem, forest=design))
+
+    def _device_X(self) -> Any:
+        require_gpu()
+        if self._X.value is None:
+            with explaining_memory("X"):
+                # cuML's histograms read one column at a time.
+                self._X.value = to_device(self.problem.X, order="F")
+        return self._X.value
+
+    def _grow(self, y: Any, key: int, n_trees: int) -> tuple[Any, tuple[int, ...]]:
+        """A fitted cuML model, or None if `y` has one class, and the codes of its columns."""
+        import cupy
+        from cuml import ensemble
+
+        X, kind, codes = self._device_X(), ensemble.RandomForestRegressor, [0]
+        if self.problem.task.n_classes:
+            y, kind = y.astype(cupy.int32), ensemble.RandomForestClassifier
+            codes = cupy.unique(y).get().tolist()
+            if len(codes) == 1:
+                return None, tuple(codes)
+        if self._weights.value is None and self.problem.sample_weight is not None:
+            self._weights.value = to_device(self.problem.sample_weight)
+        # Given no seed, cuML uses 0, and the two forests of a pair would be the same.
+        model = kind(**self.settings | {"n_estimators": n_trees, "random_state": key % 2**32})
+        with calling_rapids():
+            return model.fit(X, y, sample_weight=self._weights.value), tuple(codes)
+
+    def fit(self, y: Floats, key: int, n_trees: int, run: Run) -> CumlForest:
+        require_gpu()
+        if (n_bytes := peak_host_bytes(self.settings, self.problem, n_trees)) > run.memory:
+            warn(
+                f"cuML may need {describe_bytes(n_bytes)} of host memory for a forest of "
+                f"{n_trees:,} trees, but memory_limit leaves {describe_bytes(run.memory)}. Raise "
+                "min_samples_leaf, lower max_samples or n_estimators, or use backend='native'."
+            )
+        with explaining_memory("one forest"):
+            forest = CumlForest.of(*self._grow(to_device(y), key, n_trees), self.problem.task)
+        run.advance(n_trees)
+        return forest
+
+    def _grow_and_drop(self, y: Any, key: int, n_trees: int, queries: Any) -> Any:
+        model, codes = self._grow(y, key, n_trees)
+        with calling_rapids():
+            inference = None if model is None else model.as_nvforest()
+        del model  # it holds a second copy of the trees on the device
+        return forest_moments(inference, codes, self.problem.task, queries)
+
+    def _grow_each(self, outcomes: Any, keys: Keys, n_trees: int, queries: Any, run: Run) -> Any:
+        """Means and between-tree variances on the device: shape (2, *keys.shape, m, width).
+
+        Each key gets a fit of its own. Two halves of one fit would share their random bin edges,
+        and that would count toward the floor.
+        """
+        import cupy
+
+        shape = (2, *keys.shape, len(queries), self.problem.task.width)
+        found = cupy.empty(shape, dtype=cupy.float64)
+        for n_done, (row, side) in enumerate(np.ndindex(keys.shape)):
+            try:
+                key = int(keys[row, side])
+                found[:, row, side] = self._grow_and_drop(outcomes[row], key, n_trees, queries)
+            except Exception:
+                run.advance(-n_done * n_trees)  # a retry grows them again
+                raise
+            run.advance(n_trees)
+        return found
+
+    def predict_forests(
+        self, outcomes: Floats, keys: Keys, n_trees: int, queries: Floats, run: Run
+    ) -> Predictions:
+        rows = upload_queries(queries)
+        with explaining_memory("one forest"):
+            found = self._grow_each(to_device(outcomes), keys, n_trees, rows, run)
+        return Predictions(*to_host(found))
+
+    def reduce_pairs(
+        self, plan: PairPlan, replicates: range, queries: Floats, run: Run
+    ) -> list[PairMoments]:
+        rows = upload_queries(queries)
+        pooled_trees = plan.n_trees if self.traits.independent_trees else 0
+
+        def work(batch: range) -> PairMoments:
+            if (law := self._law.value) is None or law.law is not plan.law:
+                law = self._law.value = DeviceLaw(plan.law)
+            outcomes = law.draw(plan.outcome_key, batch, run)
+            found = self._grow_each(outcomes, plan.forest_keys(batch), plan.n_trees, rows, run)
+            return pair_moments(found[0], found[1], plan.signs(batch), pooled_trees)
+
+        per_replicate = 8 * (len(self.problem.X) + 4 * len(queries) * self.problem.task.width)
+        size = min(max(1, int(_BATCH_SHARE * free_bytes()) // per_replicate), _MOST_REPLICATES)
+        return in_batches(work, replicates, size)
+
+
+def _has_missing_values(X: Any) -> bool:
+    if isinstance(X, np.ndarray):
+        return bool(np.isnan(X).any())
+    import cupy
+
+    return bool(cupy.isnan(X).any())
