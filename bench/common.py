@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import argparse
+import hashlib
 import json
 import platform
 import re
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import joblib
 
-from gpu_pasr import PASRWarning
+from gpu_pasr import PASRWarning, _kernels
 from gpu_pasr._core.files import atomic_write
 
-RESULTS = Path(__file__).parent / "results"
-IMAGES = Path(__file__).parent.parent / "docs" / "images"
+ROOT = Path(__file__).parent.parent
+RESULTS = ROOT / "bench" / "results"
+IMAGES = ROOT / "docs" / "images"
+_SOURCES = ("gpu_pasr/**/*.py", "kernels/**/*.*", "bench/*.py", "bench/*.csv", "pyproject.toml")
 
 
 def make_parser(description: str | None, any_backend: bool = True) -> argparse.ArgumentParser:
@@ -31,11 +35,20 @@ def make_parser(description: str | None, any_backend: bool = True) -> argparse.A
     return parser
 
 
+def source_digest() -> str:
+    """Names all that can move a result, committed or not. The engine may lag behind its source."""
+    files = sorted(path for pattern in _SOURCES for path in ROOT.glob(pattern) if path.is_file())
+    contents = [(path.relative_to(ROOT).as_posix(), path.read_bytes()) for path in files]
+    engine = Path(_kernels.__file__).read_bytes()
+    libraries = [metadata.version(name) for name in ("numpy", "scipy", "scikit-learn")]
+    return hashlib.sha256(repr((contents, libraries)).encode() + engine).hexdigest()[:12]
+
+
 class Resumable:
-    """Results that are kept in bench/results as they arrive. Delete the folder to start afresh."""
+    """Results that are kept in bench/results as they arrive, apart for each version of the code."""
 
     def __init__(self, name: str, args: argparse.Namespace) -> None:
-        self.folder = RESULTS / f"{name}-{args.backend}{'-quick' * args.quick}"
+        self.folder = RESULTS / f"{name}-{args.backend}{'-quick' * args.quick}" / source_digest()
         self.folder.mkdir(parents=True, exist_ok=True)
 
     def get(self, compute: Callable[..., Any], *cell: Any) -> Any:
