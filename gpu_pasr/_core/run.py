@@ -9,14 +9,13 @@ import re
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import joblib
-import psutil
 
 from gpu_pasr import _kernels
 from gpu_pasr._core.checks import is_integer, is_real
+from gpu_pasr._core.free_memory import available_bytes
 
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
@@ -50,7 +49,7 @@ class Run:
     def from_options(cls, n_jobs: Any, memory_limit: Any = "auto", progress: Any = "auto") -> Run:
         """Check and interpret the estimators' arguments of the same names."""
         is_auto = isinstance(memory_limit, str) and memory_limit == "auto"
-        memory = int(_AUTO_SHARE * _available_bytes()) if is_auto else _parse_bytes(memory_limit)
+        memory = int(_AUTO_SHARE * available_bytes()) if is_auto else _parse_bytes(memory_limit)
         return cls(
             n_threads=_count_threads(n_jobs),
             memory=memory,
@@ -106,14 +105,6 @@ def _parse_bytes(limit: Any) -> int:
     raise ValueError(
         f"memory_limit must be 'auto', a number of bytes, or a size such as '4GB'; got {limit!r}."
     )
-
-
-def _available_bytes() -> int:
-    available = int(psutil.virtual_memory().available)
-    # A container's limit does not show in the machine's figures.
-    with contextlib.suppress(OSError, ValueError):
-        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return available
 
 
 def _count_threads(n_jobs: Any) -> int:
