@@ -57,7 +57,7 @@ class TestOnDevice(BackendSuite):
     tolerance = 1e-6
 
     def design(self, n_estimators=20, **settings):
-        return super().design(n_estimators, min_samples_leaf=5, **settings)
+        return super().design(n_estimators, **{"min_samples_leaf": 5} | settings)
 
 
 def regressor(**settings):
