@@ -4,51 +4,125 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import io
 import math
+import pickle
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 from distributed import KilledWorker, WorkerPlugin, get_worker
 
 from gpu_pasr._core.run import Run
+from gpu_pasr._core.stored import Cache
 from gpu_pasr._core.warnings import warn
 from gpu_pasr.backends.base import BLOCK
 
 _TASKS_PER_THREAD = 4
+# Dask sends a plugin as one msgpack value, which must be under 4 GiB, and the scheduler copies it
+# for each worker.
+_PIECE_BYTES = 2**26
 
 
-class _Parcel(WorkerPlugin):
-    """Data that every worker gets once, even one that joins later.
+class _Piece(WorkerPlugin):
+    """Part of a pickle. As a plugin it reaches every worker once, even one that joins later.
 
     Scattered data would be lost with its workers, and Dask drops copies of it between tasks.
     """
 
-    def __init__(self, contents: Any) -> None:
-        self.contents = contents
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+
+
+class _Sender:
+    """A file that hands what is written to the workers, a piece at a time."""
+
+    def __init__(self, client: Any, name: str) -> None:
+        self.client, self.name = client, name
+        self.unsent = bytearray()
+        self.names: list[str] = []
+
+    def write(self, data: Any) -> None:
+        rest = pickle.PickleBuffer(data).raw()
+        while len(rest) > (room := _PIECE_BYTES - len(self.unsent)):
+            self.unsent += rest[:room]
+            self._send(_Piece(bytes(self.unsent)), f"{self.name}-{len(self.names)}")
+            self.unsent, rest = bytearray(), rest[room:]
+        self.unsent += rest
+
+    def finish(self) -> None:
+        self._send(_Parcel(bytes(self.unsent), list(self.names)), self.name)
+
+    def _send(self, piece: _Piece, name: str) -> None:
+        self.names.append(name)
+        self.client.register_plugin(piece, name=name)
+
+
+class _Reader(io.RawIOBase):
+    """Pieces as one file, so that they need not be joined in memory."""
+
+    def __init__(self, pieces: list[_Piece]) -> None:
+        self.unread = collections.deque(io.BytesIO(piece.data) for piece in pieces)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while self.unread:
+            if n_bytes := self.unread[0].readinto(buffer):
+                return n_bytes
+            self.unread.popleft()
+        return 0
+
+
+class _Parcel(_Piece):
+    """The last piece, which knows the names of those before it."""
+
+    def __init__(self, data: bytes, earlier: list[str]) -> None:
+        super().__init__(data)
+        self.earlier = earlier
+        self.opened = Cache()
+
+    @property
+    def contents(self) -> Any:
+        with self.opened.lock:
+            if self.data:
+                pieces: list[Any] = [*(get_worker().plugins[name] for name in self.earlier), self]
+                self.opened.value = pickle.load(io.BufferedReader(_Reader(pieces)))
+                for piece in pieces:
+                    piece.data = b""
+        return self.opened.value
 
 
 @contextlib.contextmanager
 def on_every_worker(client: Any, contents: Any) -> Iterator[str]:
-    """Yield the name under which the workers hold `contents`."""
-    name = f"gpu_pasr-{uuid.uuid4().hex}"
+    """Send `contents`, of any size, and yield the name by which a task gets it from `received`."""
+    sender = _Sender(client, f"gpu_pasr-{uuid.uuid4().hex}")
     try:
-        client.register_plugin(_Parcel(contents), name=name)
-        yield name
+        # This protocol writes an array straight from its own memory.
+        cloudpickle.dump(contents, sender, protocol=5)
+        sender.finish()
+        yield sender.name
     finally:
-        # A worker may be dying, or the client closed. Neither should hide the job's own outcome.
-        with contextlib.suppress(Exception):
-            client.unregister_worker_plugin(name)
+        for name in sender.names:
+            # A worker may be dying, or the client closed. Neither should hide the job's outcome.
+            with contextlib.suppress(Exception):
+                client.unregister_worker_plugin(name)
+
+
+def received(name: str) -> Any:
+    """In a task, what `on_every_worker` sent. A worker's threads all get the same object."""
+    parcel: Any = get_worker().plugins[name]
+    return parcel.contents
 
 
 def _work(step: Any, model_name: str, queries_name: str, span: range) -> Any:
     # Dask runs a task on each of a worker's threads. They share the backend, and so its ranks.
-    parcels: Any = get_worker().plugins
-    backend, plan = parcels[model_name].contents
-    queries = parcels[queries_name].contents
-    return step(backend, plan, span, queries, Run.from_options(1, progress=False))
+    backend, plan = received(model_name)
+    return step(backend, plan, span, received(queries_name), Run.from_options(1, progress=False))
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from sklearn.base import clone
 
 from gpu_pasr import ForestDesign, PASRRegressor
 from gpu_pasr._core.run import Run
+from gpu_pasr._replicates import cluster as spreading
 from gpu_pasr.cli import main
 from tests.promises.models import answers, make, table
 
@@ -34,6 +35,20 @@ def client():
 def model(paper, continuous):
     options = {"n_replicates": 500, "trees_per_forest": 8, "random_state": 0}
     return PASRRegressor(ForestDesign(20), **options).fit(paper.X, continuous)
+
+
+@pytest.fixture
+def small_messages(client, monkeypatch):
+    """Bring Dask's limit on one plugin down from 4 GiB to less than the tests' X."""
+    register = client.register_plugin
+
+    def register_if_small(plugin, name):
+        if len(pickle.dumps(plugin)) > 8000:
+            raise ValueError("bytes object is too large")
+        return register(plugin, name=name)
+
+    monkeypatch.setattr(client, "register_plugin", register_if_small)
+    monkeypatch.setattr(spreading, "_PIECE_BYTES", 5000)
 
 
 def floors(model, queries):
@@ -67,6 +82,22 @@ def test_x_is_ranked_once_on_each_worker_that_does_the_work(client, model, monke
     assert "gpu_pasr" not in str(plugins)
 
 
+@pytest.mark.usefixtures("small_messages")
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray, lambda X: X[::2]])
+def test_data_larger_than_a_message_arrive_whole_and_are_held_once(client, layout):
+    def look(name):
+        found = spreading.received(name)
+        plugins = spreading.get_worker().plugins.values()
+        return found, sum(len(getattr(plugin, "data", b"")) for plugin in plugins)
+
+    X = layout(np.random.default_rng(0).normal(size=(200, 50)))
+    with spreading.on_every_worker(client, X) as name:
+        found, n_pickled_bytes = client.submit(look, name).result()
+    assert_array_equal(found, X)
+    assert n_pickled_bytes == 0
+    assert "gpu_pasr" not in str(client.run(lambda dask_worker: list(dask_worker.plugins)))
+
+
 def test_contrasts_match_one_process(client, model, paper):
     expected = model.contrast(paper.X_query[:2], [1, -1])
     found = model.set_params(client=client).contrast(paper.X_query[:2], [1, -1])
@@ -94,6 +125,7 @@ def test_what_is_no_client_is_refused(paper, continuous):
         PASRRegressor(client="scheduler:8786").fit(paper.X, continuous)
 
 
+@pytest.mark.usefixtures("small_messages")
 def test_workers_killed_midway_change_nothing(client, model, paper, monkeypatch):
     # Both are killed, so their replacements have to be sent X and finish the job.
     expected = floors(model, paper.X_query)
