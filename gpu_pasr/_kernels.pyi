@@ -1,5 +1,5 @@
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,6 +72,7 @@ class Procedure:
 class Run:
     """A call's threads, and a callback that is given the number of trees finished so far."""
 
+    on_progress: Callable[[int], object] | None
     def __init__(
         self, n_threads: int, on_progress: Callable[[int], object] | None = None
     ) -> None: ...
@@ -80,6 +81,8 @@ class RankedMatrix:
     """X of shape (n, p), ranked. It takes at most 12 bytes a cell."""
 
     def __init__(self, X: NDArray[np.float64], run: Run) -> None: ...
+    def export(self) -> tuple[NDArray[np.uint8], NDArray[np.float64], bool]:
+        """For a device: a ColumnRecord's bytes for each feature, their words, and if any is NaN."""
 
 class Engine:
     def __init__(self, matrix: RankedMatrix, procedure: Procedure) -> None: ...
@@ -93,6 +96,18 @@ class Forests:
     def __init__(
         self, engine: Engine, outcomes: NDArray[np.float64], keys: NDArray[np.uint64], n_trees: int
     ) -> None: ...
+    def check(self, queries: NDArray[np.float64], training_rows: NDArray[np.int32] | None) -> None:
+        """Raise the ValueError that `tree_moments` would, if any."""
+
+    def take_trees_from(
+        self, waves: Callable[[int, int, int], Iterable[Sequence[NDArray[np.uint8]]]]
+    ) -> None:
+        """Have `store` and `grow_part` get their trees from `waves(first, count, n_threads)`.
+
+        A wave is the members and the splits of the next trees, each (trees, places, bytes), as
+        kernels/common/device_records.hpp lays them out.
+        """
+
     def store(self, max_bytes: int, run: Run) -> bool:
         """Grow and keep the trees if they fit in `max_bytes`, and say whether they did."""
 

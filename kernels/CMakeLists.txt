@@ -26,7 +26,8 @@ execute_process(
   COMMAND "${Python_EXECUTABLE}" -m nanobind --cmake_dir
   OUTPUT_STRIP_TRAILING_WHITESPACE OUTPUT_VARIABLE nanobind_ROOT)
 find_package(nanobind CONFIG REQUIRED)
-nanobind_add_module(_kernels NOMINSIZE bindings/module.cpp bindings/forests.cpp bindings/boosting.cpp)
+nanobind_add_module(_kernels NOMINSIZE bindings/module.cpp bindings/forests.cpp bindings/boosting.cpp
+                    bindings/device.cpp)
 target_link_libraries(_kernels PRIVATE engine)
 
 install(TARGETS _kernels LIBRARY DESTINATION gpu_pasr)

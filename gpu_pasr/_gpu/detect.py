@@ -7,7 +7,7 @@ import functools
 import re
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from gpu_pasr._gpu.kernels import to_device, tree_moments
 
 OLDEST_CUML = (26, 8)
 _INSTALL = "Run pip install 'gpu-pasr[cuda12]', or [cuda13] for a CUDA 13 driver."
+_INSTALL_CUPY = "Run pip install 'gpu-pasr[cupy12]', or [cupy13] for a CUDA 13 driver."
+#: What to try, what its failure means, and the remedy.
+_Step = tuple[Callable[[], None], str, str]
 # cuML makes no promise that its forests can be used from several threads at once.
 _ONE_CALL_AT_A_TIME = threading.RLock()
 
@@ -35,16 +38,31 @@ def calling_rapids() -> Iterator[None]:
 
 
 @functools.cache
+def find_device_obstacle() -> str | None:
+    """What keeps the package's own kernels from running, with the remedy; None if nothing does."""
+    return _first_failure(*_device_steps(_INSTALL_CUPY))
+
+
+@functools.cache
 def find_obstacle() -> str | None:
     """What keeps the cuML backend from running, with the remedy; None if nothing does."""
     # cuML comes last: it is slow to import, and replaces CuPy's allocator when it is.
-    steps = (
-        (_import_cupy, "CuPy cannot be imported", _INSTALL),
-        (_find_device, "No CUDA device was found", "Check nvidia-smi and CUDA_VISIBLE_DEVICES."),
-        (_run_kernel, "CuPy cannot compile and run a kernel", _INSTALL),
+    return _first_failure(
+        *_device_steps(_INSTALL),
         (_import_cuml, "A recent cuML cannot be imported", _INSTALL),
         (_grow_forest, "cuML cannot grow a forest", "Check that it supports this GPU and driver."),
     )
+
+
+def _device_steps(install: str) -> tuple[_Step, ...]:
+    return (
+        (_import_cupy, "CuPy cannot be imported", install),
+        (_find_device, "No CUDA device was found", "Check nvidia-smi and CUDA_VISIBLE_DEVICES."),
+        (_run_kernel, "CuPy cannot compile and run a kernel", install),
+    )
+
+
+def _first_failure(*steps: _Step) -> str | None:
     for step, failure, remedy in steps:
         try:
             step()

@@ -8,70 +8,44 @@ from __future__ import annotations
 
 import functools
 import operator
-import re
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gpu_pasr._gpu.source import Parameter, dtype_of, fields, kernels
+
 WARP_SIZE = 32
 THREADS_PER_BLOCK = 128
-COMPILER_OPTIONS = ("--std=c++17",)
-# Kernels stride over their work, so this limits only the launch.
+# A fused multiply-add rounds once where the CPU rounds twice, and so can change a tree.
+COMPILER_OPTIONS = ("--std=c++17", "--fmad=false")
+# A kernel given to `launch` strides over its work, so this limits only the grid.
 MOST_BLOCKS = 2**16
 
-_TYPES = {"double": np.float64, "i64": np.int64, "u64": np.uint64}
-_INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
-_KERNEL = re.compile(r'extern "C" __global__ void (\w+)\(([^)]*)\)')
-_PARAMETER = re.compile(r"(?:const )?(\w+)(\*?) (\w+)")
+
+class Struct:
+    """A struct to be passed by value. Every field must be given; None is a null pointer."""
+
+    def __init__(self, name: str, **values: Any) -> None:
+        if wrong := {field.name for field in fields(name)} ^ values.keys():
+            raise TypeError(f"{name}'s fields and the values given differ in {sorted(wrong)}.")
+        self.name = name
+        # The record holds only addresses, so this keeps the arrays alive.
+        self.values = values
+        self.record = np.zeros(1, dtype_of(name))
+        for field in fields(name):
+            if not (field.is_array and values[field.name] is None):
+                value = _check(f"{name}'s field", field, values[field.name])
+                self.record[field.name] = value.data.ptr if field.is_array else value
 
 
-@dataclass(frozen=True)
-class Parameter:
-    name: str
-    dtype: Any
-    is_array: bool
+def empty(c_type: str, *shape: int) -> Any:
+    """An array on the device. CuPy has no arrays of structs, so they get a last axis of bytes."""
+    import cupy
 
-
-@dataclass(frozen=True)
-class Kernel:
-    name: str
-    source: str
-    parameters: tuple[Parameter, ...]
-
-
-@functools.cache
-def kernels() -> dict[str, Kernel]:
-    """Every kernel in kernels/cuda, by name."""
-    found = {}
-    for path in sorted(_source_folder().glob("*.cu")):
-        source = _with_headers(path, set())
-        for name, signature in _KERNEL.findall(source):
-            parameters = (
-                Parameter(parameter, _TYPES[c_type], bool(star))
-                for c_type, star, parameter in _PARAMETER.findall(signature)
-            )
-            found[name] = Kernel(name, source, tuple(parameters))
-    return found
-
-
-def _source_folder() -> Path:
-    package = Path(__file__).parents[1]
-    # A checkout keeps the sources beside the package, and a wheel inside it.
-    for folder in (package / "kernels" / "cuda", package.parent / "kernels" / "cuda"):
-        if (folder / "grid.cuh").exists():
-            return folder
-    raise FileNotFoundError(f"The CUDA sources are missing from {package}. Reinstall gpu-pasr.")
-
-
-def _with_headers(path: Path, seen: set[Path]) -> str:
-    """The file with its includes pasted in, since CuPy's cache would miss a changed header."""
-    if (path := path.resolve()) in seen:
-        return ""
-    seen.add(path)
-    text = path.read_text(encoding="utf-8").replace("#pragma once\n", "")
-    return _INCLUDE.sub(lambda match: _with_headers(path.parent / match[1], seen), text)
+    dtype = dtype_of(c_type)
+    if dtype.names:
+        return cupy.empty((*shape, dtype.itemsize), dtype=np.uint8)
+    return cupy.empty(shape, dtype=dtype)
 
 
 @functools.cache
@@ -83,28 +57,44 @@ def _compiled(name: str) -> Any:
 
 def launch(name: str, n_threads: int, *arguments: Any) -> None:
     """Run the kernel on the current stream, with a grid that has room for `n_threads`."""
+    n_blocks = min(-(-n_threads // THREADS_PER_BLOCK), MOST_BLOCKS)
+    launch_blocks(name, n_blocks, THREADS_PER_BLOCK, *arguments)
+
+
+def launch_blocks(name: str, n_blocks: int, block_size: int, *arguments: Any) -> None:
+    """The same, on exactly this grid."""
     parameters = kernels()[name].parameters
     if len(arguments) != len(parameters):
         raise TypeError(f"{name} takes {len(parameters)} arguments; got {len(arguments)}.")
-    checked = tuple(map(functools.partial(_check, name), parameters, arguments))
+    checked = tuple(map(functools.partial(_check, f"{name}'s argument"), parameters, arguments))
     # CuPy would round an empty grid up to one block.
-    if n_threads > 0:
-        n_blocks = min(-(-n_threads // THREADS_PER_BLOCK), MOST_BLOCKS)
-        _compiled(name)((n_blocks,), (THREADS_PER_BLOCK,), checked)
+    if n_blocks > 0:
+        _compiled(name)((n_blocks,), (block_size,), checked)
 
 
-def _check(kernel: str, parameter: Parameter, value: Any) -> Any:
+def _check(owner: str, parameter: Parameter, value: Any) -> Any:
+    label, dtype = f"{owner} {parameter.name}", dtype_of(parameter.type)
+    if parameter.is_array:
+        return _check_array(label, dtype, value)
+    if parameter.is_struct:
+        if not isinstance(value, Struct) or value.name != parameter.type:
+            raise TypeError(f"{label} must be a {parameter.type}; got {value!r}.")
+        return value.record
+    try:
+        return dtype.type(value if dtype.kind == "f" else operator.index(value))
+    except (TypeError, OverflowError):
+        raise TypeError(f"{label} must be a scalar that fits {dtype}; got {value!r}.") from None
+
+
+def _check_array(label: str, dtype: np.dtype[Any], value: Any) -> Any:
     import cupy
 
-    label, dtype = f"{kernel}'s argument {parameter.name}", np.dtype(parameter.dtype)
-    if not parameter.is_array:
-        try:
-            return dtype.type(value if dtype.kind == "f" else operator.index(value))
-        except (TypeError, OverflowError):
-            raise TypeError(f"{label} must be a scalar that fits {dtype}; got {value!r}.") from None
     if not isinstance(value, cupy.ndarray):
         raise TypeError(f"{label} must be a CuPy array; got {type(value).__name__}.")
-    if value.dtype != dtype:
+    if dtype.names:
+        if value.dtype != np.uint8 or value.shape[-1] != dtype.itemsize:
+            raise TypeError(f"{label} must have {dtype.itemsize} bytes in its last axis.")
+    elif value.dtype != dtype:
         raise TypeError(f"{label} must have dtype {dtype}; got {value.dtype}.")
     if not value.flags.c_contiguous:
         raise ValueError(f"{label} must be C-contiguous.")

@@ -10,6 +10,7 @@ from typing import TypeVar
 from gpu_pasr._core.run import describe_bytes
 
 _Result = TypeVar("_Result")
+_USABLE_SHARE = 0.8
 # CuPy and RMM raise MemoryError, but a failed CUDA call inside cuML is a RuntimeError.
 _SIGNS_OF_NO_MEMORY = ("out of memory", "out_of_memory", "cudaErrorMemoryAllocation", "bad_alloc")
 
@@ -23,6 +24,13 @@ def free_bytes() -> int:
     import cupy
 
     return int(cupy.cuda.runtime.memGetInfo()[0])
+
+
+def usable_bytes() -> int:
+    """What one call may allocate through CuPy. The rest is for the driver and other programs."""
+    import cupy
+
+    return int(_USABLE_SHARE * (free_bytes() + cupy.get_default_memory_pool().free_bytes()))
 
 
 @contextlib.contextmanager

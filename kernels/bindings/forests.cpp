@@ -1,6 +1,7 @@
 #include "../cpu/reducers/pooled_quantiles.hpp"
 #include "../cpu/reducers/tree_moments.hpp"
 #include "../cpu/stored/parts.hpp"
+#include "device.hpp"
 #include "shared.hpp"
 
 namespace pasr {
@@ -32,6 +33,11 @@ struct Forests {
     Queries queries = as_queries(columns);
     if (rows) queries.training_rows = rows->data();
     return queries;
+  }
+
+  void check(const QueryColumns& columns, const TrainingRows& rows) const {
+    engine->check(batch);
+    engine->check(queries(columns, rows));
   }
 
   // Returns the row-feature visits made.
@@ -124,16 +130,22 @@ nb::tuple weights(const Forests& forests, const QueryColumns& columns, const Tra
 
 void bind_forests(nb::module_& module) {
   nb::class_<RankedMatrix>(module, "RankedMatrix")
-      .def("__init__", [](RankedMatrix* self, const Input<double, 2>& X, const Run& run) {
-        new (self) RankedMatrix(run([&](Workers& workers) {
-          return RankedMatrix(X.data(), X.shape(0), X.shape(1), X.stride(0), X.stride(1), workers);
-        }));
-      });
+      .def("__init__",
+           [](RankedMatrix* self, const Input<double, 2>& X, const Run& run) {
+             new (self) RankedMatrix(run([&](Workers& workers) {
+               return RankedMatrix(X.data(), X.shape(0), X.shape(1), X.stride(0), X.stride(1),
+                                   workers);
+             }));
+           })
+      .def("export", &export_matrix);
 
   nb::class_<Engine>(module, "Engine").def(nb::init<std::shared_ptr<RankedMatrix>, Procedure>());
 
   nb::class_<Forests>(module, "Forests")
       .def(nb::init<std::shared_ptr<Engine>, Outcomes, const Keys&, u32>())
+      .def("check", &Forests::check, "queries"_a, "training_rows"_a.none())
+      .def("take_trees_from",
+           [](Forests& self, nb::callable waves) { self.batch.supplier = supplier_from(waves); })
       .def("store", &Forests::store)
       .def("grow_part", &Forests::grow_part)
       .def("take_part", &Forests::take_part)

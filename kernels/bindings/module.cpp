@@ -24,7 +24,10 @@ template <typename Scalar>
 void bind_array(nb::class_<Procedure>& bound, const char* name,
                 std::vector<Scalar> Procedure::* member) {
   bound.def_prop_rw(
-      name, [member](const Procedure& self) { return self.*member; },
+      name,
+      [member](const Procedure& self) {
+        return to_numpy(std::vector<Scalar>(self.*member), {(self.*member).size()});
+      },
       [member](Procedure& self, const Vector<Scalar>& values) {
         (self.*member).assign(values.data(), values.data() + values.size());
       });
@@ -94,7 +97,8 @@ NB_MODULE(_kernels, module) {
   module.def("draw_normal", &draw_rows<draw_normal>);
   module.def("draw_uniform", &draw_rows<draw_uniform>);
   nb::class_<Run>(module, "Run")
-      .def(nb::init<u32, nb::object>(), "n_threads"_a, "on_progress"_a = nb::none());
+      .def(nb::init<u32, nb::object>(), "n_threads"_a, "on_progress"_a = nb::none())
+      .def_ro("on_progress", &Run::on_progress);
   bind_procedure(module);
   bind_forests(module);
   bind_boosting(module);

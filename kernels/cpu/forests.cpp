@@ -20,18 +20,27 @@ constexpr u32 kDescentsPerTask = 1024;  // enough to be worth starting a thread 
 class BatchGrower {
  public:
   BatchGrower(const Engine& engine, const ForestBatch& batch, Workers& workers)
-      : engine_(engine), batch_(batch), workers_(workers), growers_(workers.size()) {}
+      : engine_(engine),
+        batch_(batch),
+        workers_(workers),
+        growers_(workers.size()),
+        assemblers_(workers.size()) {}
 
   void grow(size_t index, u32 worker, const Queries& queries, Growth growth, Tree& tree,
             i32* leaf_of_query) {
     std::unique_ptr<Grower>& grower = growers_[worker];
     if (!grower) grower = make_grower({engine_.matrix(), engine_.procedure(), workers_, worker});
-    const size_t forest = index / batch_.n_trees;
-    const u32 n_rows = engine_.matrix().n_rows();
-    const size_t offset = forest / batch_.forests_per_outcome * batch_.n_columns * n_rows;
-    grower->grow({batch_.outcomes + offset, n_rows},
-                 tree_key(batch_.keys[forest], index % batch_.n_trees), queries, growth, tree,
-                 leaf_of_query);
+    const Key key = tree_key(batch_.keys[index / batch_.n_trees], index % batch_.n_trees);
+    grower->grow(outcome_of(index), key, queries, growth, tree, leaf_of_query);
+  }
+
+  void assemble(size_t index, u32 worker, const SuppliedTree& supplied, Tree& tree) {
+    std::unique_ptr<TreeAssembler>& assembler = assemblers_[worker];
+    if (!assembler) {
+      assembler =
+          std::make_unique<TreeAssembler>(engine_.procedure(), engine_.matrix().n_features());
+    }
+    assembler->assemble(supplied, outcome_of(index), tree);
   }
 
   u64 n_visits() const {
@@ -41,10 +50,17 @@ class BatchGrower {
   }
 
  private:
+  Outcome outcome_of(size_t index) const {
+    const size_t outcome = index / batch_.n_trees / batch_.forests_per_outcome;
+    const u32 n_rows = engine_.matrix().n_rows();
+    return {batch_.outcomes + outcome * batch_.n_columns * n_rows, n_rows};
+  }
+
   const Engine& engine_;
   const ForestBatch& batch_;
   Workers& workers_;
   std::vector<std::unique_ptr<Grower>> growers_;
+  std::vector<std::unique_ptr<TreeAssembler>> assemblers_;
 };
 
 // Sends queries down stored trees, with scratch space for each worker that turns up.
@@ -251,10 +267,14 @@ std::unique_ptr<StoredForests> Engine::store(const ForestBatch& batch, size_t fi
   std::vector<Tree> scratch(workers.size());
   std::atomic<size_t> n_bytes{0}, n_grown{0};
   std::atomic<bool> too_large{false};
-  workers.run(count, [&](size_t index, u32 worker) {
+  const auto keep = [&](size_t index, u32 worker, const SuppliedTree* supplied) {
     if (too_large) return;
     Tree tree = std::move(scratch[worker]);
-    grower.grow(first + index, worker, Queries{}, Growth::kWhole, tree, nullptr);
+    if (supplied) {
+      grower.assemble(first + index, worker, *supplied, tree);
+    } else {
+      grower.grow(first + index, worker, Queries{}, Growth::kWhole, tree, nullptr);
+    }
     const StoredTree& stored = forests->trees[index] =
         pack_tree(tree, link_format_, forests->common);
     // Trees are alike in size, so a few of them tell whether all will fit.
@@ -263,7 +283,18 @@ std::unique_ptr<StoredForests> Engine::store(const ForestBatch& batch, size_t fi
     if (bytes_so_far > max_bytes || telling) too_large = true;
     scratch[worker] = std::move(tree);
     workers.count_trees(1);
-  });
+  };
+  if (batch.supplier && count > 0) {
+    batch.supplier(first, count, workers.size(), [&](std::span<const SuppliedTree> wave) {
+      const size_t done = n_grown;
+      require(wave.size() <= count - done, "too many trees were supplied");
+      workers.run(wave.size(), [&](size_t at, u32 worker) { keep(done + at, worker, &wave[at]); });
+      return !too_large;
+    });
+    require(too_large || n_grown == count, "too few trees were supplied");
+  } else {
+    workers.run(count, [&](size_t index, u32 worker) { keep(index, worker, nullptr); });
+  }
   return too_large ? nullptr : std::move(forests);
 }
 

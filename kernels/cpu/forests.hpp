@@ -10,6 +10,7 @@
 
 #include "grower.hpp"
 #include "stored/stored_tree.hpp"
+#include "supplied_trees.hpp"
 
 namespace pasr {
 
@@ -20,6 +21,7 @@ struct ForestBatch {
   u32 forests_per_outcome;
   std::vector<Key> keys;
   u32 n_trees;
+  TreeSupplier supplier{};  // if set, it grows the trees that are stored
 
   size_t n_outcomes() const { return keys.size() / forests_per_outcome; }
 };
@@ -86,10 +88,11 @@ class Engine {
   // pack_tree(tree, link_format(), forests->common).
   std::unique_ptr<StoredForests> make_room(const ForestBatch& batch, size_t count) const;
 
- private:
+  // These throw std::invalid_argument. The calls above make them.
   void check(const ForestBatch& batch) const;
   void check(const Queries& queries) const;
 
+ private:
   std::shared_ptr<const RankedMatrix> matrix_;
   Procedure procedure_;
   LinkFormat link_format_;

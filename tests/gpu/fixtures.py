@@ -1,5 +1,6 @@
 """A pretend GPU, and a real one. Test modules import the fixtures that they use."""
 
+import os
 import sys
 
 import pytest
@@ -18,6 +19,7 @@ STAND_INS = {
 
 def _forget_device():
     detect.find_obstacle.cache_clear()
+    detect.find_device_obstacle.cache_clear()
     launch._compiled.cache_clear()
 
 
@@ -27,10 +29,27 @@ def pretend_gpu(monkeypatch):
     for name, module in STAND_INS.items():
         monkeypatch.setitem(sys.modules, name, module)
     monkeypatch.setattr(cuml, "ensemble", cuml, raising=False)
-    monkeypatch.setattr(cupy, "_device", cupy.PretendDevice())
+    monkeypatch.setattr(
+        cupy, "_device", cupy.PretendDevice(mode=os.environ.get("EMULATE", "plain"))
+    )
     _forget_device()
     yield cupy._device
     _forget_device()
+
+
+class Emulated:
+    """Runs a suite's tests on the emulator."""
+
+    @pytest.fixture(autouse=True)
+    def set_order(self, pretend_gpu):
+        return lambda order: setattr(pretend_gpu, "order", order)
+
+
+@pytest.fixture
+def real_cuda():
+    """A device and CuPy; `real_gpu` needs cuML too."""
+    if (obstacle := detect.find_device_obstacle()) is not None:
+        pytest.skip(f"needs a GPU: {obstacle.partition(' (')[0]}")
 
 
 @pytest.fixture

@@ -72,8 +72,10 @@ class KernelSuite:
 
 
 def break_kernel(monkeypatch, name, old, new):
-    """Replace the first `old` in a kernel's source, to see that a check notices."""
-    kernel = launch.kernels()[name]
-    assert old in kernel.source
-    broken = dataclasses.replace(kernel, source=kernel.source.replace(old, new, 1))
-    monkeypatch.setitem(launch.kernels(), name, broken)
+    """Replace the first `old` in the file that has a kernel, to see that a check notices."""
+    source = launch.kernels()[name].source
+    assert old in source
+    for kernel in list(launch.kernels().values()):
+        if kernel.source == source:
+            broken = dataclasses.replace(kernel, source=source.replace(old, new, 1))
+            monkeypatch.setitem(launch.kernels(), kernel.name, broken)

@@ -9,14 +9,15 @@ from gpu_pasr._gpu import launch
 from gpu_pasr._gpu.kernels import DeviceLaw, pair_moments, to_device
 from gpu_pasr.cli import selftest
 from gpu_pasr.laws.base import SuppliedOutcomes
+from tests.gpu.emulator import FORWARD, REVERSE
 from tests.gpu.kernel_suite import KernelSuite, break_kernel
 from tests.gpu.stand_ins import cupy
 
 
 class TestEmulated(KernelSuite):
-    @pytest.fixture(autouse=True, params=[False, True], ids=["forward", "reverse"])
+    @pytest.fixture(autouse=True, params=[FORWARD, REVERSE], ids=["forward", "reverse"])
     def device(self, pretend_gpu, request):
-        pretend_gpu.reverse_threads = request.param
+        pretend_gpu.order = request.param
 
 
 @pytest.mark.gpu
@@ -38,10 +39,22 @@ def test_a_law_without_a_kernel_is_uploaded(any_gpu):
 
 
 def test_the_sources_and_the_launcher_agree():
-    for kernel in launch.kernels().values():
-        assert f"kBlockSize = {launch.THREADS_PER_BLOCK};" in kernel.source
-        assert "atomic" not in kernel.source
-    assert {f"kernel {name}" for name in launch.kernels()} <= selftest.DEVICE_CHECKS.keys()
+    grower = launch.kernels()["plant_trees"].source
+    for name, kernel in launch.kernels().items():
+        if kernel.source != grower:
+            assert f"kBlockSize = {launch.THREADS_PER_BLOCK};" in kernel.source
+            assert "atomic" not in kernel.source
+            assert f"kernel {name}" in selftest.DEVICE_CHECKS
+
+
+def test_a_struct_needs_every_field_with_its_type(pretend_gpu):
+    assert launch.Struct("Cut", score=1, candidate=2, rank=3).record.tolist() == [(1, 2, 3)]
+    with pytest.raises(TypeError, match=r"differ in \['rank', 'rung'\]"):
+        launch.Struct("Cut", score=1, candidate=2, rung=3)
+    with pytest.raises(TypeError, match="rank must be a scalar that fits int32"):
+        launch.Struct("Cut", score=1, candidate=2, rank=2**31)
+    with pytest.raises(TypeError, match="job must be a Job"):
+        launch.launch_blocks("plant_trees", 1, 256, np.zeros(1))
 
 
 @pytest.mark.parametrize(

@@ -16,11 +16,15 @@ _ENUMS = {
 }
 
 
-def make_engine(X, **settings):
+def make_procedure(X, **settings):
     procedure = _kernels.Procedure()
     for name, value in ({"n_samples": len(X), "max_features": X.shape[1]} | settings).items():
         setattr(procedure, name, _ENUMS[name][value] if name in _ENUMS else value)
-    return _kernels.Engine(_kernels.RankedMatrix(X, RUN), procedure)
+    return procedure
+
+
+def make_engine(X, **settings):
+    return _kernels.Engine(_kernels.RankedMatrix(X, RUN), make_procedure(X, **settings))
 
 
 def make_forest(X, outcome, n_trees=1, **settings):

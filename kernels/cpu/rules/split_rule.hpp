@@ -6,13 +6,11 @@
 #include <memory>
 #include <vector>
 
+#include "../../common/label_scale.hpp"
 #include "../procedure.hpp"
 #include "../row_sampler.hpp"
 
 namespace pasr {
-
-// A node whose labels span less than this is pure; it keeps the fixed-point scale finite.
-constexpr float kSmallestRange = 1e-20f;
 
 // A node's rows. The arrays can be read a vector past their end.
 struct NodeRows {

@@ -50,10 +50,6 @@ class MeanRule final : public SplitRule {
   }
 
  private:
-  // The score ignores the centre; the bucket search's bounds are tight only if it is the mean.
-  static constexpr i32 kCentredFrom = 48;
-  static constexpr i32 kTightFrom = 4096;
-
   static i32 quantise(const NodeRows& node, float centre, float scale, Gradients& gradients) {
     const i32* hessians = gradients.hessians.data();
     i32* values = gradients.values.data();

@@ -1,5 +1,6 @@
 """The part of CuPy that the package uses, on NumPy and the emulator, and as strict as CuPy."""
 
+import weakref
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from types import SimpleNamespace
@@ -19,8 +20,13 @@ class PretendDevice:
     current: int = 0
     free_bytes: int = 2**33
     largest_allocation: int = 2**40
-    reverse_threads: bool = False
-    sanitizer: str | None = None
+    order: int = emulator.FORWARD
+    mode: str = "plain"
+    n_processors: int = 2
+    used_bytes: int = 0
+    peak_bytes: int = 0
+    n_waits: int = 0
+    launches: list = field(default_factory=list)  # each kernel's name, and its counts or None
     has_queued_work: bool = False
     uploads: list = field(default_factory=list)
     downloads: list = field(default_factory=list)
@@ -40,9 +46,26 @@ def _on_device(array):
     return array._values
 
 
+def _count_bytes(device, n_bytes):
+    device.used_bytes += n_bytes
+    device.peak_bytes = max(device.peak_bytes, device.used_bytes)
+
+
+def _aligned(values):
+    """As cudaMalloc aligns. Otherwise arrays have no slack, so that AddressSanitizer sees ends."""
+    block = np.empty(values.nbytes + 256, np.uint8)
+    aligned = block[-block.ctypes.data % 256 :][: values.nbytes].view(values.dtype)
+    aligned[:] = values.ravel()
+    return aligned.reshape(values.shape)
+
+
 def _allocate(values):
-    if values.nbytes > _device.largest_allocation:
+    if values.nbytes > min(_device.largest_allocation, _device.free_bytes - _device.used_bytes):
         raise MemoryError("std::bad_alloc: out_of_memory")
+    _count_bytes(_device, values.nbytes)
+    weakref.finalize(values, _count_bytes, _device, -values.nbytes)
+    if _device.mode == "counts":
+        values = _aligned(values)
     _device.has_queued_work = True
     return ndarray(values)
 
@@ -60,6 +83,7 @@ class ndarray:
         raise TypeError("A device array would tie the pickle to a machine with a GPU.")
 
     __cuda_array_interface__ = property(lambda self: self._values.__array_interface__)
+    data = property(lambda self: SimpleNamespace(ptr=self._values.ctypes.data))
     shape = property(lambda self: self._values.shape)
     dtype = property(lambda self: self._values.dtype)
     flags = property(lambda self: self._values.flags)
@@ -82,7 +106,7 @@ class ndarray:
         return _allocate(self._values @ _on_device(other))
 
     def get(self):
-        _device.has_queued_work = False
+        _synchronize()
         _device.downloads.append(self.shape)
         return np.array(self._values, order="C")
 
@@ -115,8 +139,9 @@ def array(obj, order="K"):
 
 
 def empty(shape, dtype):
-    # What is never written reads as NaN.
-    return _allocate(np.full(shape, np.nan, dtype))
+    # What is never written reads as NaN, or as the largest number.
+    dtype = np.dtype(dtype)
+    return _allocate(np.full(shape, np.nan if dtype.kind == "f" else np.iinfo(dtype).max, dtype))
 
 
 def zeros(shape, dtype):
@@ -136,7 +161,13 @@ def unique(ar):
 
 
 def get_default_memory_pool():
-    return SimpleNamespace(free_all_blocks=lambda: None)
+    return SimpleNamespace(free_all_blocks=lambda: None, free_bytes=lambda: 0)
+
+
+def _by_value(argument):
+    if isinstance(argument, np.generic | np.ndarray) and argument.size == 1:
+        return argument
+    return np.uint64(_on_device(argument).ctypes.data)
 
 
 class RawKernel:
@@ -146,11 +177,11 @@ class RawKernel:
 
     def __call__(self, grid, block, args):
         assert all(isinstance(part, tuple) for part in (grid, block, args))
-        arguments = [a if isinstance(a, np.generic) else _on_device(a) for a in args]
-        emulator.launch(
-            self._code, self._name, max(1, *grid), *block, arguments,
-            reverse=_device.reverse_threads, sanitizer=_device.sanitizer,
+        counts = emulator.launch(
+            self._code, self._name, max(1, *grid), *block, map(_by_value, args),
+            order=_device.order, mode=_device.mode,
         )  # fmt: skip
+        _device.launches.append((self._name, counts))
         _device.has_queued_work = True
 
 
@@ -161,16 +192,18 @@ def _count_devices():
 
 
 def _synchronize():
+    _device.n_waits += _device.has_queued_work
     _device.has_queued_work = False
 
 
 cuda = SimpleNamespace(
+    Device=lambda: SimpleNamespace(attributes={"MultiProcessorCount": _device.n_processors}),
     Stream=SimpleNamespace(null=nullcontext()),
     get_current_stream=lambda: SimpleNamespace(synchronize=_synchronize),
     runtime=SimpleNamespace(
         getDeviceCount=_count_devices,
         getDevice=lambda: _device.current,
-        memGetInfo=lambda: (_device.free_bytes, 2**34),
+        memGetInfo=lambda: (_device.free_bytes - _device.used_bytes, 2**34),
         driverGetVersion=lambda: 12090,
         getDeviceProperties=lambda _: {"name": b"Emulator", "major": 8, "minor": 0},
     ),
