@@ -92,7 +92,7 @@ def test_stored_trees_answer_without_the_device(pretend_gpu):
 
 @pytest.mark.parametrize("product", ["queries", "whole"])
 def test_batches_are_sized_to_the_free_memory(pretend_gpu, product):
-    pretend_gpu.free_bytes = 40_000
+    pretend_gpu.capacity = 40_000
     compare(many_forests(60, 4), Tuning(), [product])
     assert 20_000 < pretend_gpu.peak_bytes < 36_000
     assert len(pretend_gpu.launches) > 2
@@ -100,7 +100,7 @@ def test_batches_are_sized_to_the_free_memory(pretend_gpu, product):
 
 @pytest.mark.parametrize(("free", "message"), [(1000, "X needs"), (6000, "One tree on 60 rows")])
 def test_too_little_memory_is_explained_before_any_launch(pretend_gpu, free, message):
-    pretend_gpu.free_bytes = free
+    pretend_gpu.capacity = free
     with pytest.raises(DeviceMemoryError, match=f"{message}.*backend='native'"):
         compare(plain_case(60), Tuning())
     assert not pretend_gpu.launches

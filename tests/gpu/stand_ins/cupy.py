@@ -23,6 +23,7 @@ class PretendDevice:
     order: int = emulator.FORWARD
     mode: str = "plain"
     n_processors: int = 2
+    capacity: int = 2**40  # unlike `free_bytes`, this is used up
     used_bytes: int = 0
     peak_bytes: int = 0
     n_waits: int = 0
@@ -60,7 +61,7 @@ def _aligned(values):
 
 
 def _allocate(values):
-    if values.nbytes > min(_device.largest_allocation, _device.free_bytes - _device.used_bytes):
+    if values.nbytes > min(_device.largest_allocation, _device.capacity - _device.used_bytes):
         raise MemoryError("std::bad_alloc: out_of_memory")
     _count_bytes(_device, values.nbytes)
     weakref.finalize(values, _count_bytes, _device, -values.nbytes)
@@ -203,7 +204,7 @@ cuda = SimpleNamespace(
     runtime=SimpleNamespace(
         getDeviceCount=_count_devices,
         getDevice=lambda: _device.current,
-        memGetInfo=lambda: (_device.free_bytes - _device.used_bytes, 2**34),
+        memGetInfo=lambda: (min(_device.free_bytes, _device.capacity - _device.used_bytes), 2**34),
         driverGetVersion=lambda: 12090,
         getDeviceProperties=lambda _: {"name": b"Emulator", "major": 8, "minor": 0},
     ),
