@@ -40,8 +40,8 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-# The dev extra's packages alone, so that the engine is not built a second time.
+# The dev and nvrtc extras' packages alone, so that the engine is not built a second time.
 .venv/.dev: pyproject.toml | .venv/.built
-	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["dev"], sep="\n")' > .venv/dev.txt
+	$(BIN)/python -c 'import tomllib; extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; print(*extras["dev"], *extras["nvrtc"], sep="\n")' > .venv/dev.txt
 	$(BIN)/pip install --quiet --requirement .venv/dev.txt
 	touch $@

@@ -7,7 +7,7 @@ import dataclasses
 import math
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +37,8 @@ class Run:
         Bytes that a stored forest may take, when it could as well be grown again.
     bar_delay : float or None
         Seconds before a progress bar appears; None for no bar.
+    on_a_worker : callable or None
+        With a Dask client, ``on_a_worker(function, *arguments, run)`` makes that call on a worker.
     """
 
     n_threads: int = 1
@@ -44,6 +46,7 @@ class Run:
     cache: int = _AUTO_CACHE_BYTES
     bar_delay: float | None = None
     bar: Any = None
+    on_a_worker: Callable[..., Any] | None = None
 
     @classmethod
     def from_options(cls, n_jobs: Any, memory_limit: Any = "auto", progress: Any = "auto") -> Run:

@@ -23,7 +23,7 @@ from gpu_pasr._intake.intake import Intake
 from gpu_pasr._methods.base import Method
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr._replicates.budget import Budget
-from gpu_pasr._replicates.job import Job
+from gpu_pasr._replicates.job import Job, with_workers
 from gpu_pasr._tables.encoder import TableEncoder
 from gpu_pasr.backends.base import Backend, Problem
 from gpu_pasr.backends.choice import Choice, choose_backend
@@ -93,7 +93,7 @@ class PASREstimator(JointInferenceMixin, SavingMixin):
         key = root_key(self.random_state)
         check_flag("keep_forests", self.keep_forests)
         check_training_shape(problem.X.shape)
-        choice = choose_backend(problem, self.backend, self.keep_forests)
+        choice = choose_backend(problem, self.backend, self.keep_forests, self.client is not None)
         warn_if_weights_shrink_the_sample(choice.backend.problem, y)
         run = reserve_working_memory(choice.backend, self._resources())
         Job.check_options(self.checkpoint, self.client, self.random_state)
@@ -120,7 +120,8 @@ class PASREstimator(JointInferenceMixin, SavingMixin):
         return self._fitted.features.encoder
 
     def _resources(self) -> Run:
-        return Run.from_options(self.n_jobs, self.memory_limit, self.progress)
+        run = Run.from_options(self.n_jobs, self.memory_limit, self.progress)
+        return with_workers(run, self.client)
 
     def _job(self, fitted: Fitted) -> Job:
         kept = fitted.kept if self.keep_forests else None

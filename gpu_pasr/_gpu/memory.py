@@ -11,8 +11,8 @@ from gpu_pasr._core.run import describe_bytes
 
 _Result = TypeVar("_Result")
 _USABLE_SHARE = 0.8
-# CuPy and RMM raise MemoryError, but a failed CUDA call inside cuML is a RuntimeError.
-_SIGNS_OF_NO_MEMORY = ("out of memory", "out_of_memory", "cudaErrorMemoryAllocation", "bad_alloc")
+# CuPy and RMM raise MemoryError, as the host does, and a failed CUDA call is a RuntimeError.
+_SIGNS_OF_NO_MEMORY = ("out of memory", "out_of_memory", "cudaerrormemoryallocation")
 
 
 class DeviceMemoryError(MemoryError):
@@ -41,14 +41,11 @@ def explaining_memory(work: str) -> Iterator[None]:
     except DeviceMemoryError:
         raise
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and not any(
-            sign in str(error) for sign in _SIGNS_OF_NO_MEMORY
-        ):
+        if not any(sign in str(error).lower() for sign in _SIGNS_OF_NO_MEMORY):
             raise
         raise DeviceMemoryError(
             f"The GPU ran out of memory for {work} ({describe_bytes(free_bytes())} free). Close "
-            "other work on it, use fewer rows or smaller trees, pass a cuML forest with a lower "
-            "n_streams or max_batch_size, or use backend='native'."
+            "other work on it, use fewer rows or smaller trees, or use backend='native'."
         ) from error
 
 

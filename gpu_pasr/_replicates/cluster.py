@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import dataclasses
 import io
 import math
 import pickle
@@ -11,6 +12,7 @@ import uuid
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import cloudpickle
@@ -119,6 +121,36 @@ def received(name: str) -> Any:
     return parcel.contents
 
 
+@contextlib.contextmanager
+def _watching(client: Any) -> Iterator[None]:
+    """Say why a job waits, or why it was lost."""
+    if not client.nthreads():
+        warn("The Dask cluster has no workers yet; waiting for one.")
+    try:
+        yield
+    except (CancelledError, KilledWorker) as error:
+        raise RuntimeError(
+            "The Dask cluster dropped the job: its scheduler closed, or its workers keep dying, as "
+            "they do when short of memory. Check the cluster's log and run again; a checkpoint "
+            "keeps the finished work."
+        ) from error
+
+
+def call_on_a_worker(client: Any, function: Any, *arguments: Any) -> Any:
+    """``function(*arguments)``, where the last argument is a `Run` and the worker uses its own."""
+    with _watching(client), on_every_worker(client, (function, arguments[:-1])) as name:
+        result, n_trees = client.submit(_call, name, pure=False).result()
+    arguments[-1].advance(n_trees)
+    return result
+
+
+def _call(name: str) -> tuple[Any, int]:
+    function, arguments = received(name)
+    grown: list[int] = []
+    run = dataclasses.replace(Run.from_options(1), bar=SimpleNamespace(update=grown.append))
+    return function(*arguments, run), sum(grown)
+
+
 def _work(step: Any, model_name: str, queries_name: str, span: range) -> Any:
     # Dask runs a task on each of a worker's threads. They share the backend, and so its ranks.
     backend, plan = received(model_name)
@@ -143,9 +175,7 @@ class Cluster:
     def results(self, step: Any, queries: Any, spans: list[range]) -> Iterator[Any]:
         """Yield ``step(backend, plan, span, queries, run)`` for each span, in order."""
         running: collections.deque[Any] = collections.deque()
-        if not self.client.nthreads():
-            warn("The Dask cluster has no workers yet; waiting for one.")
-        with on_every_worker(self.client, queries) as queries_name:
+        with _watching(self.client), on_every_worker(self.client, queries) as queries_name:
             try:
                 for span in spans:
                     arguments = step, self.model_name, queries_name, span
@@ -154,12 +184,6 @@ class Cluster:
                         yield running.popleft().result()
                 while running:
                     yield running.popleft().result()
-            except (CancelledError, KilledWorker) as error:
-                raise RuntimeError(
-                    "The Dask cluster dropped the job: its scheduler closed, or its workers keep "
-                    "dying, as they do when short of memory. Check the cluster's log and run "
-                    "again; a checkpoint keeps the finished work."
-                ) from error
             finally:
                 with contextlib.suppress(Exception):  # the scheduler may be gone
                     self.client.cancel(list(running))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -158,6 +159,18 @@ class Job:
 
     def _count_trees(self, n_replicates: int) -> int:
         return 2 * n_replicates * self.plan.n_trees
+
+
+def with_workers(run: Run, client: Any) -> Run:
+    """`run`, able to hand a call to one of the workers of `client`, if there is one."""
+
+    def on_a_worker(function: Any, *arguments: Any) -> Any:
+        _check_client(client)
+        from gpu_pasr._replicates.cluster import call_on_a_worker
+
+        return call_on_a_worker(client, function, *arguments)
+
+    return run if client is None else dataclasses.replace(run, on_a_worker=on_a_worker)
 
 
 def _reduce_pairs(backend: Backend, *arguments: Any) -> list[PairMoments]:

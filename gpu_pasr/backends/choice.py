@@ -12,6 +12,7 @@ from gpu_pasr._core.run import describe_bytes
 from gpu_pasr._gpu.detect import find_obstacle, require_gpu
 from gpu_pasr.backends.base import Backend, Forest, Problem, UnsupportedForestError
 from gpu_pasr.backends.cuml.backend import CumlBackend
+from gpu_pasr.backends.cuml.bins import MOST_BINS
 from gpu_pasr.backends.cuml.settings import peak_host_bytes
 from gpu_pasr.backends.native.backend import NativeBackend
 from gpu_pasr.backends.sklearn.backend import SklearnBackend
@@ -37,10 +38,14 @@ class Choice(NamedTuple):
     reason: str
 
 
-def choose_backend(problem: Problem, name: Any, keep_forests: bool = False) -> Choice:
+def choose_backend(
+    problem: Problem, name: Any, keep_forests: bool = False, has_workers: bool = False
+) -> Choice:
     """The backend called `name`, or the best for the problem if that is "auto"."""
     check_choice("backend", name, ("auto", *_BACKENDS))
     backend, reason = _choose(problem, name, keep_forests)
+    if isinstance(backend, CumlBackend) and not has_workers:
+        require_gpu()
     name = next(name for name, kind in _BACKENDS.items() if type(backend) is kind)
     if keep_forests and not backend.traits.is_open:
         raise UnsupportedForestError(
@@ -96,10 +101,10 @@ def _why_not_cuml(problem: Problem, keep_forests: bool) -> str | None:
 
 
 def _build(name: str, problem: Problem) -> Backend:
-    backend = _BACKENDS[name](problem if name in ("cuml", "xgboost") else problem.on_host)
-    if isinstance(backend, CumlBackend):
-        require_gpu()
-    elif isinstance(backend, XGBoostBackend):
+    if name == "cuml":
+        return CumlBackend(problem, design_bins=MOST_BINS)
+    backend = _BACKENDS[name](problem if name == "xgboost" else problem.on_host)
+    if isinstance(backend, XGBoostBackend):
         backend.check_device()
     return backend
 

@@ -15,7 +15,6 @@ from gpu_pasr import (
     ForestDesign,
     PASRClassifier,
     PASRRegressor,
-    PASRWarning,
     covariance_floor,
     load,
 )
@@ -29,7 +28,6 @@ from gpu_pasr.backends.base import Backend, PairPlan, Problem, UnsupportedForest
 from gpu_pasr.backends.cuml import forest as cuml_forest
 from gpu_pasr.backends.cuml.backend import CumlBackend
 from gpu_pasr.backends.cuml.forest import upload_queries
-from gpu_pasr.backends.cuml.settings import peak_host_bytes
 from gpu_pasr.laws.gaussian import GaussianLaw
 from tests.backends.suite import RUN, SMALL_BUDGET, BackendSuite
 from tests.gpu.fixtures import any_gpu, pretend_gpu, real_gpu  # noqa: F401
@@ -107,7 +105,7 @@ def test_every_fit_has_its_own_seed_and_its_streams(pretend_gpu, paper, plan):
     assert {fit["max_batch_size"] for fit in pretend_gpu.fits} == {len(paper.X)}
     gc.collect()
     kept = [o for o in gc.get_objects() if type(o) is stand_in.RandomForestRegressor]
-    assert not any(hasattr(model, "_model") for model in kept)
+    assert not any(hasattr(model, "_nvforest_model") for model in kept)
 
 
 def test_data_cross_to_the_device_once(pretend_gpu, paper, plan):
@@ -274,7 +272,7 @@ def test_a_fitted_classifiers_columns_are_never_given_other_labels(paper, binary
 def test_the_workspace_does_not_grow_with_the_classes():
     for n_classes in (2, 10, 256):
         problem = Problem(np.zeros((10_000, 1)), ForestDesign(), classes_task(n_classes))
-        assert 8000 < CumlBackend(problem).settings["max_batch_size"] * n_classes <= 8192
+        assert 2000 < CumlBackend(problem, 1024).settings["max_batch_size"] * n_classes <= 2048
 
 
 def test_weights_keep_one_meaning_on_every_backend(paper):
@@ -316,21 +314,11 @@ def test_per_tree_values_are_taken_in_chunks(paper, continuous, monkeypatch):
     assert_array_equal(forest.predict(paper.X_query, RUN).tree_variance, whole.tree_variance)
 
 
-@on_pretend_gpu
-@pytest.mark.parametrize("settings", [{}, {"min_samples_leaf": 0.05}, {"max_leaves": 4}], ids=str)
-def test_a_forest_too_large_for_the_host_is_announced(paper, continuous, settings):
-    backend = CumlBackend(Problem(paper.X, regressor(**settings)))
-    with pytest.warns(PASRWarning, match="host memory"):
-        forest = backend.fit(continuous, 0, 5, Run(memory=1000))
-    trees, _ = pickle.loads(forest.trees)
-    n_leaves = sum(tree.n_leaves for _, tree, _ in trees)
-    assert 0.9 < peak_host_bytes(backend.settings, backend.problem, 5) / (720 * n_leaves) < 1.5
-
-
 def test_batches_follow_free_memory(pretend_gpu, paper, plan):
-    backend = CumlBackend(Problem(paper.X, ForestDesign()))
-    queries = paper.X_query
-    pretend_gpu.free_bytes = 4 * 3 * 8 * (len(paper.X) + 4 * len(queries))
+    backend = CumlBackend(Problem(paper.X, regressor(n_bins=4)))
+    queries = np.tile(paper.X_query, (20, 1))
+    require_gpu()
+    pretend_gpu.free_bytes = queries.nbytes + 14 * 8 * (len(paper.X) + 4 * len(queries))
     assert [part.count for part in backend.reduce_pairs(plan, range(8), queries, RUN)] == [3, 3, 2]
 
 
@@ -370,21 +358,6 @@ def test_only_memory_errors_are_retried(pretend_gpu, paper, plan, monkeypatch, m
     with Run(bar_delay=1e9).phase("Replicates") as run:
         assert reduce(backend, plan, queries, run).count == 8
         assert run.bar.n == 2 * 8 * plan.n_trees
-
-
-@on_pretend_gpu
-def test_the_budget_prefers_fewer_and_larger_forests(paper, continuous, monkeypatch):
-    def budget():
-        model = PASRClassifier(ForestDesign(5), method="paper", backend="cuml", random_state=0)
-        model.fit(paper.X[:40], continuous[:40] > 0)
-        return model.n_replicates_, model.trees_per_forest_
-
-    monkeypatch.setattr("gpu_pasr._replicates.budget._PILOT_TREES", 3)
-    n_replicates, n_trees = budget()
-    monkeypatch.setattr("gpu_pasr.backends.cuml.backend._FIT_OVERHEAD", 0.0)
-    free_replicates, free_trees = budget()
-    assert n_replicates < free_replicates
-    assert n_trees > free_trees
 
 
 def test_a_model_on_device_data_pickles_without_it(pretend_gpu, paper, binary):

@@ -40,6 +40,7 @@ def public(namespace):
 
 def test_every_cupy_and_cudf_name_exists():
     helpers = {
+        "weakref",
         "dataclass",
         "field",
         "SimpleNamespace",
@@ -79,8 +80,11 @@ def test_real_forests_take_our_settings_and_are_recognised(n_classes):
     assert type(settings["min_samples_leaf"]) is int
 
 
+@pytest.mark.parametrize("is_wide", [False, True])
 @pytest.mark.parametrize("n_classes", [0, 2, 3])
-def test_real_treelite_and_nvforest_give_what_is_expected(pretend_gpu, monkeypatch, n_classes):
+def test_real_treelite_and_nvforest_give_what_is_expected(
+    pretend_gpu, monkeypatch, n_classes, is_wide
+):
     """The package's own path from stored bytes to moments, with nvForest moved to the CPU."""
 
     def on_cpu(method):
@@ -88,11 +92,15 @@ def test_real_treelite_and_nvforest_give_what_is_expected(pretend_gpu, monkeypat
 
     def load(trees, device):
         real = nvforest.load_from_treelite_model(trees, device="cpu")
+        if device == "cpu":
+            return real
         names = [name for name in dir(real) if name.startswith("predict")]
         methods = {name: on_cpu(getattr(real, name)) for name in names}
         return SimpleNamespace(num_trees=real.num_trees, **methods)
 
     detect.require_gpu()
+    if is_wide:
+        monkeypatch.setattr("gpu_pasr.backends.cuml.forest._MOST_OUTPUTS_ON_GPU", 4)
     monkeypatch.setitem(sys.modules, "treelite", treelite)
     monkeypatch.setitem(sys.modules, "nvforest", SimpleNamespace(load_from_treelite_model=load))
     task = classes_task(n_classes) if n_classes else Task()
@@ -100,7 +108,10 @@ def test_real_treelite_and_nvforest_give_what_is_expected(pretend_gpu, monkeypat
     grown = kind(5, random_state=0).fit(X, np.arange(40) % (n_classes or 7))
     name = "predict_proba" if n_classes else "predict"
     trees = np.array([getattr(t, name)(X).reshape(40, -1) for t in grown.estimators_])
-    stored = treelite.sklearn.import_model(grown).serialize_bytes()
+    model = treelite.sklearn.import_model(grown)
+    n_nodes = model.get_tree_accessor(0).get_field("num_nodes")[0]
+    assert n_nodes == grown.estimators_[0].tree_.node_count
+    stored = model.serialize_bytes()
     with warnings.catch_warnings(action="error"):
         found = CumlForest(stored, tuple(range(n_classes or 1)), task, True).predict(X, RUN)
     assert_allclose(found.own, trees.mean(axis=0))

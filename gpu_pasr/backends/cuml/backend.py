@@ -11,7 +11,6 @@ from gpu_pasr._core.arrays import Floats, Keys, to_host
 from gpu_pasr._core.moments import PairMoments
 from gpu_pasr._core.run import Run, describe_bytes
 from gpu_pasr._core.stored import Cache, saved
-from gpu_pasr._core.warnings import warn
 from gpu_pasr._gpu.detect import calling_rapids, require_gpu
 from gpu_pasr._gpu.kernels import DeviceLaw, pair_moments, to_device
 from gpu_pasr._gpu.memory import explaining_memory, free_bytes, in_batches
@@ -23,30 +22,31 @@ from gpu_pasr.backends.base import (
     Traits,
     UnsupportedForestError,
 )
+from gpu_pasr.backends.cuml.bins import SAMPLED_ROWS_PER_BIN, warn_of_hidden_columns
 from gpu_pasr.backends.cuml.forest import CumlForest, forest_moments, upload_queries
-from gpu_pasr.backends.cuml.settings import (
-    SAMPLED_ROWS_PER_BIN,
-    cuml_settings,
-    nearest_design,
-    peak_host_bytes,
-)
+from gpu_pasr.backends.cuml.remote import where_a_gpu_is
+from gpu_pasr.backends.cuml.settings import cuml_settings, nearest_design, peak_host_bytes
+from gpu_pasr.backends.cuml.sizes import host_bytes, workspace_within
 from gpu_pasr.backends.library import LibraryBackend
 
 # Fits take nearly all the time, so larger batches would only make checkpoints rarer.
 _MOST_REPLICATES = 4 * BLOCK
 # The rest of the free memory is left for cuML's own workspace.
 _BATCH_SHARE = 1 / 4
-# Every fit bins X and converts its trees on the host. The figure is a guess, not a timing.
-_FIT_OVERHEAD = 50.0
+# The rest is for the driver, the streams, and the finished trees.
+_WORKSPACE_SHARE = 1 / 2
 
 
 @saved
 class CumlBackend(LibraryBackend):
-    """Grows a `ForestDesign` under cuML's rules, or a user's cuML forest, in float64."""
+    """Grows a `ForestDesign` under cuML's rules, or a user's cuML forest, in float64.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.settings = cuml_settings(problem)
+    A design gets `design_bins` bins. Stored models that do not name a number were grown with 128.
+    """
+
+    def __init__(self, problem: Problem, design_bins: int = 128) -> None:
+        self.problem, self.design_bins = problem, design_bins
+        self.settings = cuml_settings(problem, design_bins)
         if _has_missing_values(problem.X):
             raise UnsupportedForestError(
                 "cuML cannot grow trees on missing values. Fill them in, or use a ForestDesign "
@@ -59,10 +59,13 @@ class CumlBackend(LibraryBackend):
             shared_bytes=3 * problem.X.nbytes,
             independent_trees=not shares_bins,
             shares_noise=shares_bins,
-            fit_overhead=_FIT_OVERHEAD,
+            # A fit's cost is in its trees. Beyond them it checks X, taken as one tree's work, and
+            # leaves about half of its other streams idle in the last round.
+            fit_overhead=1 + (self.settings["n_streams"] - 1) / 2,
             most_replicates=_MOST_REPLICATES,
         )
         self._X, self._weights, self._law = Cache(), Cache(), Cache()
+        self._has_checked_bins = False
 
     @staticmethod
     def adopt(fitted: Any, problem: Problem) -> CumlForest:
@@ -83,7 +86,8 @@ class CumlBackend(LibraryBackend):
         return forest
 
     def like(self, problem: Problem) -> CumlBackend:
-        other = CumlBackend(problem)
+        other = CumlBackend(problem, self.design_bins)
+        other._has_checked_bins = True  # the user hears once, and of their own forest
         if problem.X is self.problem.X:
             other._X = self._X
         return other
@@ -114,29 +118,49 @@ class CumlBackend(LibraryBackend):
         if self._weights.value is None and self.problem.sample_weight is not None:
             self._weights.value = to_device(self.problem.sample_weight)
         # Given no seed, cuML uses 0, and the two forests of a pair would be the same.
-        model = kind(**self.settings | {"n_estimators": n_trees, "random_state": key % 2**32})
+        settings = self.settings | {"n_estimators": n_trees, "random_state": key % 2**32}
         with calling_rapids():
+            room = int(_WORKSPACE_SHARE * free_bytes())
+            model = kind(**settings | workspace_within(room, settings, self.problem))
             return model.fit(X, y, sample_weight=self._weights.value), tuple(codes)
 
-    def fit(self, y: Floats, key: int, n_trees: int, run: Run) -> CumlForest:
-        require_gpu()
-        if (n_bytes := peak_host_bytes(self.settings, self.problem, n_trees)) > run.memory:
-            warn(
-                f"cuML may need {describe_bytes(n_bytes)} of host memory for a forest of "
-                f"{n_trees:,} trees, but memory_limit leaves {describe_bytes(run.memory)}. Raise "
-                "min_samples_leaf, lower max_samples or n_estimators, or use backend='native'."
+    def _check_host_memory(self, y: Any, n_trees: int, run: Run) -> None:
+        """Raise now if a forest would outgrow the host, where that can end the process."""
+        if peak_host_bytes(self.settings, self.problem, n_trees) <= run.memory:
+            return
+        # That bound can be far too high, so one tree is grown and counted.
+        model, _ = self._grow(y, 0, 1)
+        if model is None:
+            return
+        n_nodes = int(model.as_treelite().get_tree_accessor(0).get_field("num_nodes")[0])
+        n_bytes = host_bytes(n_trees * (n_nodes + 1) / 2, self.problem.task.n_classes)
+        if n_bytes > run.memory:
+            raise MemoryError(
+                f"cuML needs about {describe_bytes(n_bytes, round_up=True)} of host memory for a "
+                f"forest of {n_trees:,} trees, but memory_limit leaves "
+                f"{describe_bytes(run.memory)}. Raise min_samples_leaf or memory_limit, use fewer "
+                "trees or a lower max_samples, or use backend='native'."
             )
+
+    def fit(self, y: Floats, key: int, n_trees: int, run: Run) -> CumlForest:
+        if not self._has_checked_bins:
+            self._has_checked_bins = True
+            warn_of_hidden_columns(self.problem.X, self.settings["n_bins"])
+        return self._fit(y, key, n_trees, run)
+
+    @where_a_gpu_is
+    def _fit(self, y: Floats, key: int, n_trees: int, run: Run) -> CumlForest:
+        require_gpu()
         with explaining_memory("one forest"):
-            forest = CumlForest.of(*self._grow(to_device(y), key, n_trees), self.problem.task)
+            outcome = to_device(y)
+            self._check_host_memory(outcome, n_trees, run)
+            forest = CumlForest.of(*self._grow(outcome, key, n_trees), self.problem.task)
         run.advance(n_trees)
         return forest
 
     def _grow_and_drop(self, y: Any, key: int, n_trees: int, queries: Any) -> Any:
-        model, codes = self._grow(y, key, n_trees)
-        with calling_rapids():
-            inference = None if model is None else model.as_nvforest()
-        del model  # it holds a second copy of the trees on the device
-        return forest_moments(inference, codes, self.problem.task, queries)
+        forest = CumlForest.of(*self._grow(y, key, n_trees), self.problem.task)
+        return forest_moments(forest.inference, forest.codes, forest.task, queries)
 
     def _grow_each(self, outcomes: Any, keys: Keys, n_trees: int, queries: Any, run: Run) -> Any:
         """Means and between-tree variances on the device: shape (2, *keys.shape, m, width).
@@ -146,6 +170,7 @@ class CumlBackend(LibraryBackend):
         """
         import cupy
 
+        self._check_host_memory(outcomes[0], n_trees, run)
         shape = (2, *keys.shape, len(queries), self.problem.task.width)
         found = cupy.empty(shape, dtype=cupy.float64)
         for n_done, (row, side) in enumerate(np.ndindex(keys.shape)):
@@ -158,6 +183,7 @@ class CumlBackend(LibraryBackend):
             run.advance(n_trees)
         return found
 
+    @where_a_gpu_is
     def predict_forests(
         self, outcomes: Floats, keys: Keys, n_trees: int, queries: Floats, run: Run
     ) -> Predictions:
@@ -166,6 +192,7 @@ class CumlBackend(LibraryBackend):
             found = self._grow_each(to_device(outcomes), keys, n_trees, rows, run)
         return Predictions(*to_host(found))
 
+    @where_a_gpu_is
     def reduce_pairs(
         self, plan: PairPlan, replicates: range, queries: Floats, run: Run
     ) -> list[PairMoments]:

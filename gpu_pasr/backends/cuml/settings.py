@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,22 +9,19 @@ import numpy as np
 from gpu_pasr._core.checks import check_count, is_real
 from gpu_pasr._core.design import ForestDesign, count_design
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
+from gpu_pasr.backends.cuml.bins import MOST_BINS
+from gpu_pasr.backends.cuml.sizes import host_bytes, most_leaves
 from gpu_pasr.backends.library import check_outcome_kind
 from gpu_pasr.backends.weights import samples_a_share_of_weight
 
-_DESIGN_BINS, _MOST_BINS = 128, 1024
 _DESIGN_STREAMS = 4
-# cuML's workspace has a histogram for each node of a step and each class.
-_DESIGN_HISTOGRAMS = 8192
-#: With more rows than this for each bin, bin edges come from a sample drawn with the forest's seed.
-SAMPLED_ROWS_PER_BIN = 4
-# A fit passes its trees through Treelite on the host, serialising and parsing them twice.
-_TREELITE_NODE_BYTES, _COPIES_DURING_FIT = 90, 4
+# cuML's workspace has a histogram for each node of a step and each class. These are all their bins.
+_DESIGN_WORKSPACE_BINS = 2**21
 _NOT_PROCEDURE = ("random_state", "oob_score", "output_type", "verbose")
 _SQUARED_ERROR = ("mse", "2")
 
 
-def cuml_settings(problem: Problem) -> dict[str, Any]:
+def cuml_settings(problem: Problem, design_bins: int) -> dict[str, Any]:
     """The constructor's arguments, apart from the seed, for outcomes in working units."""
     if problem.task.kind not in ("mean", "classes"):
         raise _refusal(f"a {problem.task.kind} forest")
@@ -35,7 +31,7 @@ def cuml_settings(problem: Problem) -> dict[str, Any]:
             "with backend='sklearn'."
         )
     is_design = isinstance(problem.forest, ForestDesign)
-    settings = _from_design(problem) if is_design else _from_forest(problem)
+    settings = _from_design(problem, design_bins) if is_design else _from_forest(problem)
     n_rows = len(problem.X)
     # cuML cuts n_bins to n itself, but warns on every fit.
     settings["n_bins"] = min(settings["n_bins"], n_rows)
@@ -48,15 +44,7 @@ def cuml_settings(problem: Problem) -> dict[str, Any]:
 
 def peak_host_bytes(settings: dict[str, Any], problem: Problem, n_trees: int) -> int:
     """Roughly the most that fitting a forest takes. Pure nodes make class trees smaller."""
-    n_rows, max_depth = len(problem.X), settings["max_depth"]
-    n_draws, leaf = settings["max_samples"] * n_rows, settings["min_samples_leaf"]
-    n_distinct = -n_rows * math.expm1(-n_draws / n_rows) if settings["bootstrap"] else n_rows
-    n_leaves = min(n_distinct, n_draws / (leaf if isinstance(leaf, int) else leaf * n_rows))
-    n_leaves = min(n_leaves, 2 ** min(max_depth or 64, 64))
-    if settings.get("max_leaves", -1) > 0:
-        n_leaves = min(n_leaves, settings["max_leaves"])
-    per_leaf = 2 * _TREELITE_NODE_BYTES + 8 * problem.task.n_classes
-    return int(_COPIES_DURING_FIT * n_trees * n_leaves * per_leaf)
+    return host_bytes(n_trees * most_leaves(settings, len(problem.X)), problem.task.n_classes)
 
 
 def nearest_design(design: ForestDesign, n_rows: int) -> ForestDesign:
@@ -71,7 +59,7 @@ def _refusal(what: str) -> UnsupportedForestError:
     return UnsupportedForestError(f"cuML cannot grow {what}. Use backend='native'.")
 
 
-def _from_design(problem: Problem) -> dict[str, Any]:
+def _from_design(problem: Problem, n_bins: int) -> dict[str, Any]:
     design, (n_rows, n_features) = problem.forest, problem.X.shape
     counts = count_design(design, problem.X.shape, problem.task)
     obstacles = {
@@ -99,9 +87,11 @@ def _from_design(problem: Problem) -> dict[str, Any]:
         "min_samples_split": counts.min_samples_split,
         "min_samples_leaf": counts.min_samples_leaf,
         "max_depth": counts.max_depth and min(counts.max_depth, n_rows),
-        "n_bins": _DESIGN_BINS,
+        "n_bins": n_bins,
         "n_streams": _DESIGN_STREAMS,
-        "max_batch_size": _DESIGN_HISTOGRAMS // max(2, problem.task.n_classes),
+        "max_batch_size": max(
+            1, _DESIGN_WORKSPACE_BINS // (n_bins * max(2, problem.task.n_classes))
+        ),
     }
 
 
@@ -114,9 +104,10 @@ def _from_forest(problem: Problem) -> dict[str, Any]:
         for name, value in forest.get_params().items()
         if name not in _NOT_PROCEDURE
     }
-    check_count("n_estimators", settings["n_estimators"], 1)
-    if check_count("n_bins", settings["n_bins"], 1) > _MOST_BINS:
-        raise ValueError(f"cuML's n_bins must be at most {_MOST_BINS}; got {settings['n_bins']}.")
+    for name in ("n_estimators", "n_streams", "max_batch_size"):
+        check_count(name, settings[name], 1)
+    if check_count("n_bins", settings["n_bins"], 1) > MOST_BINS:
+        raise ValueError(f"cuML's n_bins must be at most {MOST_BINS}; got {settings['n_bins']}.")
     if not (is_real(leaf := settings["min_samples_leaf"]) and leaf > 0):
         raise ValueError(f"min_samples_leaf must be a positive count or fraction; got {leaf!r}.")
     if not settings["bootstrap"]:

@@ -1,8 +1,9 @@
 """cuML's forests, growing real trees on the host, with its checks and its traps.
 
 No seed means seed 0; a NumPy integer is a fraction; max_features is truncated in float32; sizes
-count bootstrap duplicates; bin edges are drawn with the forest's seed; and a classifier knows only
-the classes that it saw.
+count bootstrap duplicates; bin edges are drawn with the forest's seed; a classifier knows only the
+classes that it saw; a fit builds its own inference model; and a workspace that does not fit on the
+device ends the process.
 """
 
 import math
@@ -16,6 +17,10 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 from tests.gpu.stand_ins import cupy, nvforest, treelite
 
 __version__ = "26.10.00"
+
+
+class ProcessAborted(BaseException):
+    """Stands for an exception that leaves an OpenMP thread, which Python cannot catch."""
 
 
 def _require(holds, message, error=ValueError):
@@ -53,9 +58,15 @@ class BaseRandomForestModel(BaseEstimator):
         if self.n_bins > len(X):
             warnings.warn("The number of bins is greater than the number of samples", stacklevel=2)
 
+    def _allocate_workspace(self, n_rows):
+        bins = self.max_batch_size * min(self.n_bins, n_rows) * 10 * getattr(self, "n_classes_", 1)
+        n_bytes = min(self.n_streams, self.n_estimators) * (2 * 16 * bins + 8 * n_rows)
+        _require(n_bytes <= cupy.cuda.runtime.memGetInfo()[0], "rmm::out_of_memory", ProcessAborted)
+
     def _grow(self, X, y, weights, tree_class, criterion):
         nvforest.check_stream()
         self._check(X, y)
+        self._allocate_workspace(len(X))
         cupy._device.fits.append(self.get_params())
         n_rows, self.n_features_in_ = X.shape
         generator = np.random.default_rng(self.random_state or 0)
@@ -90,12 +101,17 @@ class BaseRandomForestModel(BaseEstimator):
             with sklearn.config_context(skip_parameter_validation=True):
                 tree.fit(binned[rows], y[rows], criterion_weights, check_input=False)
             trees.append((edges, tree.tree_, self._leaves(tree)))
-        self._model = treelite.Model(trees, sklearn.base.is_classifier(self))
+        model = treelite.Model(trees, sklearn.base.is_classifier(self))
+        self._treelite_model_bytes = model.serialize_bytes()
+        self._nvforest_model = self.as_nvforest()
         return self
+
+    def __getstate__(self):
+        return {name: value for name, value in vars(self).items() if name != "_nvforest_model"}
 
     def as_treelite(self):
         sklearn.utils.validation.check_is_fitted(self)
-        return self._model
+        return treelite.Model.deserialize_bytes(self._treelite_model_bytes)
 
     def as_nvforest(self):
         return nvforest.load_from_treelite_model(self.as_treelite(), device="gpu")

@@ -97,6 +97,18 @@ class ndarray:
     def __bool__(self):
         return bool(self._values)
 
+    def __int__(self):
+        return int(self._values)
+
+    def __lt__(self, other):
+        return _allocate(self._values < _unwrap(other))
+
+    def __gt__(self, other):
+        return _allocate(self._values > _unwrap(other))
+
+    def sum(self):
+        return ndarray(self._values.sum())
+
     def __getitem__(self, index):
         return ndarray(self._values[_unwrap(index)])
 
