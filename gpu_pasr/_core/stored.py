@@ -2,7 +2,7 @@
 
 A name and its fields are part of the file format. To change either, raise `VERSION` in
 _saving/model_file.py and add a migration there. A new field needs a default, which older pickles
-then get from the class.
+then get from the class. `load` holds each field to its annotation and to _saving/rules.py.
 """
 
 from __future__ import annotations

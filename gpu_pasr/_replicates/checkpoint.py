@@ -10,13 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from gpu_pasr._core.archive import read_archive, write_archive
+from gpu_pasr._core.annotations import check_types, conforms
+from gpu_pasr._core.archive import DAMAGE, read_archive, write_archive
+from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.files import check_writable
 from gpu_pasr._core.moments import PairMoments
 
 KIND = "gpu_pasr checkpoint"
 VERSION = 1
 _REMEDY = "It was left as it is. Delete it to start afresh, or give another checkpoint path."
+_FIELDS = {"model": str, "queries": str, "is_complete": bool, "counts": list[int]}
+_LARGEST, _ROUNDING = 1e152, 1e-9
 _SECONDS_BETWEEN_WRITES = 1.0
 _WORK_PER_WRITE = 20
 # These change how a library's forest runs, or are overridden for each replicate.
@@ -29,21 +33,42 @@ def check_path(path: Any) -> None:
         raise ValueError(f"checkpoint must be a path or None; got {path!r}.")
     check_writable(path)
     if os.path.exists(path):
-        read_archive(path, KIND, VERSION, _REMEDY)
+        _read_file(path)
+
+
+def _read_file(path: Any) -> tuple[dict[str, Any], list[PairMoments]]:
+    document, arrays = read_archive(path, KIND, VERSION, _REMEDY)
+    try:
+        check_types("checkpoint", {name: document[name] for name in _FIELDS}, _FIELDS)
+        counted = zip(document["counts"], arrays, strict=True)
+        return document, [_as_moments(count, rows) for count, rows in counted]
+    except DAMAGE as error:
+        raise ValueError(f"{os.fspath(path)} is damaged ({error!r}). {_REMEDY}") from error
+
+
+def _as_moments(count: int, rows: np.ndarray) -> PairMoments:
+    if not conforms(rows, Floats) or rows.ndim != 3 or not rows.size:
+        raise TypeError(f"moments cannot be {rows.dtype} of shape {rows.shape}")
+    moments = PairMoments(count, *rows)
+    squares = moments.aa, moments.bb, moments.tree_variance
+    if count < 1 or not np.all(np.abs(rows) < _LARGEST) or np.min(squares) < -_ROUNDING:
+        raise ValueError("its moments are out of range")
+    return moments
 
 
 class Checkpoint:
     """`chunks` holds the moments of consecutive chunks of queries; the last may be unfinished."""
 
-    def __init__(self, path: Any, model: Any, queries: np.ndarray) -> None:
+    def __init__(self, path: Any, model: Any, queries: np.ndarray, total: int, width: int) -> None:
+        """A finished job has `total` replicates, and `width` columns at each query."""
         check_writable(path)
         self.path = path
         self.identity = {"model": fingerprint(model), "queries": fingerprint(queries)}
-        self.chunks = self._read() if os.path.exists(path) else []
+        self.chunks = self._read(total, len(queries), width) if os.path.exists(path) else []
         self._next_write = 0.0
 
-    def _read(self) -> list[PairMoments]:
-        document, arrays = read_archive(self.path, KIND, VERSION, _REMEDY)
+    def _read(self, total: int, n_queries: int, width: int) -> list[PairMoments]:
+        document, chunks = _read_file(self.path)
         name = os.fspath(self.path)
         if document["model"] != self.identity["model"]:
             raise ValueError(
@@ -54,8 +79,15 @@ class Checkpoint:
             if document["is_complete"]:
                 return []
             raise ValueError(f"{name} holds an unfinished job on other query rows. {_REMEDY}")
-        counts = document["counts"]
-        return [PairMoments(count, *rows) for count, rows in zip(counts, arrays, strict=True)]
+        n_rows = sum(len(chunk.mean_a) for chunk in chunks)
+        if (
+            n_rows > n_queries
+            or any(chunk.mean_a.shape[1] != width or chunk.count > total for chunk in chunks)
+            or any(chunk.count < total for chunk in chunks[:-1])
+            or (document["is_complete"] and (n_rows < n_queries or chunks[-1].count < total))
+        ):
+            raise ValueError(f"{name} is damaged (its moments do not fit the job). {_REMEDY}")
+        return chunks
 
     def record(self, index: int, moments: PairMoments, is_complete: bool) -> None:
         """Note the progress of chunk `index`, and write if it is time to."""

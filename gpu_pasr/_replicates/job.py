@@ -93,7 +93,8 @@ class Job:
         total, saved = self.plan.n_replicates, None
         if self.checkpoint is not None:
             model = self.backend.traits.family, self.backend.problem.on_host, self.plan
-            saved = Checkpoint(self.checkpoint, model, queries)
+            width = self.backend.problem.task.width
+            saved = Checkpoint(self.checkpoint, model, queries, total, width)
 
         # A resumed job keeps the chunks that it had begun, whatever the memory is now.
         work: list[tuple[slice, PairMoments | None]] = []

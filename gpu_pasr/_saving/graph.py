@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import datetime
 import decimal
+import functools
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -16,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpu_pasr._core.annotations import conforms
 from gpu_pasr._saving.registry import entry_for
 
 # tag: (type, from text). Class labels can be of any of these types.
@@ -35,6 +37,7 @@ _COMPOSITE: dict[str, tuple[type, tuple[str, ...]]] = {
     "timedelta": (datetime.timedelta, ("days", "seconds", "microseconds")),
 }
 _SEQUENCES: dict[str, type] = {"tuple": tuple, "list": list}
+_NUMBERED = ("object", "array", "scalar", "bytes")
 
 
 class Writer:
@@ -100,13 +103,18 @@ def _refusal(value: Any) -> TypeError:
 
 
 def read_objects(objects: list[dict[str, Any]], arrays: list[np.ndarray]) -> list[Any]:
-    """Build each object in turn, from registered classes only."""
+    """Build each object in turn, from registered classes and fields of the right types only."""
     built: list[Any] = []
 
     def decode(value: Any) -> Any:
+        if isinstance(value, list):
+            raise TypeError("a list lacks its tag")
         if not isinstance(value, dict):
             return value
         ((tag, content),) = value.items()
+        expected = str if tag in _TEXTUAL else int if tag in _NUMBERED else list
+        if not conforms(content, expected) or (tag in _NUMBERED and content < 0):
+            raise TypeError(f"the content of a {tag!r:.40} is malformed")
         if tag in _TEXTUAL:
             return _TEXTUAL[tag][1](content)
         if tag in _COMPOSITE:
@@ -118,7 +126,7 @@ def read_objects(objects: list[dict[str, Any]], arrays: list[np.ndarray]) -> lis
     decoders: dict[str, Callable[[Any], Any]] = {
         "dict": lambda pairs: {decode(key): decode(item) for key, item in pairs},
         "labels": lambda items: np.fromiter(map(decode, items), dtype=object),
-        "bytes": lambda number: arrays[number].tobytes(),
+        "bytes": functools.cache(lambda number: arrays[number].tobytes()),
         "scalar": lambda number: arrays[number][()],
         "array": arrays.__getitem__,
         "object": built.__getitem__,
@@ -127,5 +135,5 @@ def read_objects(objects: list[dict[str, Any]], arrays: list[np.ndarray]) -> lis
         if (entry := entry_for(description["class"])) is None:
             raise TypeError(f"a model holds no {description['class']}")
         fields = {name: decode(field) for name, field in description["fields"].items()}
-        built.append((entry.build or entry.kind)(**fields))
+        built.append(entry.rebuild(fields))
     return built

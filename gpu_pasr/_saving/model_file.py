@@ -6,8 +6,11 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from gpu_pasr._core.archive import read_archive, write_archive
+import numpy as np
+
+from gpu_pasr._core.archive import DAMAGE, read_archive, write_archive
 from gpu_pasr._saving.graph import Writer, read_objects
+from gpu_pasr._saving.validation import check_model
 
 KIND = "gpu_pasr model"
 VERSION = 1
@@ -37,15 +40,15 @@ def load(path: str | os.PathLike[str]) -> Any:
     Raises
     ------
     ValueError
-        If the file is damaged, is no model, or is from a newer release.
+        If the file is damaged, is no model, would not fit in memory, or is from a newer release.
     """
     document, arrays = read_archive(path, KIND, VERSION, _REMEDY)
     try:
         for version in range(document["version"], VERSION):
             MIGRATIONS[version](document["objects"], arrays)
         model = read_objects(document["objects"], arrays)[-1]
-        if not hasattr(model, "_fitted"):
-            raise TypeError("it holds no estimator")
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        with np.errstate(all="ignore"):
+            check_model(model)
+    except DAMAGE as error:
         raise ValueError(f"{os.fspath(path)} is damaged ({error!r}). {_REMEDY}") from error
     return model

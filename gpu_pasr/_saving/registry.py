@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from sklearn import ensemble, tree
 
+from gpu_pasr._core.annotations import annotations_of, check_types
+from gpu_pasr._core.checks import is_integer
 from gpu_pasr._core.stored import SAVED, Cache
 from gpu_pasr._inference.fitted import Fitted
 from gpu_pasr.backends.base import Backend
@@ -21,11 +24,21 @@ class Entry:
     kind: type
     fields: Callable[[Any], dict[str, Any]]
     build: Callable[..., Any] | None = None
+    #: The class or function whose annotations give the fields' types. Settings have none.
+    annotated: Any = None
+
+    def rebuild(self, fields: dict[str, Any]) -> Any:
+        annotations = annotations_of(self.annotated) if self.annotated else {}
+        check_types(self.kind.__name__, fields, annotations)
+        for name, value in fields.items():
+            if annotations.get(name) is float and is_integer(value):
+                fields[name] = float(value)
+        return (self.build or self.kind)(**fields)
 
 
 def _record(kind: Any) -> Entry:
     names = [f.name for f in dataclasses.fields(kind) if f.default_factory is not Cache]
-    return Entry(kind, lambda record: {name: getattr(record, name) for name in names})
+    return Entry(kind, lambda record: {name: getattr(record, name) for name in names}, None, kind)
 
 
 def _settings(kind: type) -> Entry:
@@ -52,7 +65,7 @@ def _estimator(kind: type) -> Entry:
         model._fitted = fitted
         return model
 
-    return Entry(kind, fields, build)
+    return Entry(kind, fields, build, build)
 
 
 def _is_learned(name: str) -> bool:
@@ -67,6 +80,7 @@ _SCIKIT_LEARN: tuple[Any, ...] = (
 )  # fmt: skip
 
 
+@functools.lru_cache
 def entry_for(name: str) -> Entry | None:
     """None if a file may not hold a class of that name."""
     for kind in _SCIKIT_LEARN:
@@ -77,5 +91,5 @@ def entry_for(name: str) -> Entry | None:
     if dataclasses.is_dataclass(kind):
         return _record(kind)
     if issubclass(kind, Backend):
-        return Entry(kind, kind.__getstate__)
+        return Entry(kind, kind.__getstate__, None, kind.__init__)
     return _estimator(kind) if hasattr(kind, "fit") else Entry(kind, kind.get_params)
