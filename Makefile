@@ -1,15 +1,19 @@
 # Every target sets up .venv and builds the engine if it has to.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses logical --maxprocesses 4 --dist loadfile
 NATIVE_SOURCES := $(shell find kernels -type f)
 
-.PHONY: demo test lint sanitize bench-setup clean
+.PHONY: demo test test-slow lint sanitize bench-setup clean
 
 demo: .venv/.built
 	$(BIN)/python examples/demo.py
 
 test: .venv/.built .venv/.dev
-	$(BIN)/python -m pytest --numprocesses logical --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m 'not slow'
+
+test-slow: .venv/.built .venv/.dev
+	$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -13,12 +13,21 @@ from gpu_pasr.backends.sklearn import backend as module
 from gpu_pasr.backends.sklearn.backend import SklearnBackend
 from tests.backends.sklearn_cases import assert_same_law, make_data, problem_for
 from tests.backends.suite import BackendSuite
+from tests.marks import first_is_quick
 
 RUN = Run()
 
 
 class TestSklearn(BackendSuite):
     name = "sklearn"
+
+    @pytest.mark.slow
+    def test_floor_of_a_group_mean_matches_the_closed_form(self):
+        super().test_floor_of_a_group_mean_matches_the_closed_form()
+
+    @pytest.mark.parametrize("n_classes", first_is_quick([0, 2, 3]))
+    def test_replicates_do_not_depend_on_their_grouping(self, paper, n_classes):
+        super().test_replicates_do_not_depend_on_their_grouping(paper, n_classes)
 
 
 @pytest.mark.parametrize(
@@ -88,6 +97,7 @@ def test_members_that_refuse_a_single_class_are_not_given_one():
     assert_array_equal(found.mean, [[0, 1, 0]])
 
 
+@pytest.mark.slow
 def test_a_pooled_forests_tree_variance_predicts_the_spread_of_forests():
     X, y = make_data()
     forest = RandomForestQuantileRegressor(12, max_depth=2, max_samples_leaf=None)
@@ -98,6 +108,7 @@ def test_a_pooled_forests_tree_variance_predicts_the_spread_of_forests():
     assert abs(gaps.mean()) < 4 * gaps.std() / np.sqrt(30) < observed.mean() / 2
 
 
+@pytest.mark.slow
 def test_worker_processes_give_the_same_forests(monkeypatch):
     problem, y = problem_for(RandomForestRegressor(), *make_data())
     arguments = (y[None], np.arange(4, dtype=np.uint64)[None], 2, problem.X)

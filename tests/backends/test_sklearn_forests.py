@@ -23,6 +23,7 @@ from gpu_pasr.backends.base import UnsupportedForestError
 from gpu_pasr.backends.choice import choose_backend
 from gpu_pasr.backends.sklearn.routing import _setting_obstacles
 from tests.backends.sklearn_cases import assert_same_law, make_data, problem_for
+from tests.marks import first_is_quick
 
 
 class Subclass(RandomForestRegressor):
@@ -31,7 +32,7 @@ class Subclass(RandomForestRegressor):
 
 @pytest.mark.parametrize(
     ("forest", "has_gaps"),
-    [
+    first_is_quick([
         (RandomForestRegressor(), False),
         (RandomForestRegressor(max_features=1, min_samples_leaf=0.06, max_samples=0.8), True),
         (RandomForestRegressor(max_features="log2", min_samples_split=12, bootstrap=False), False),
@@ -43,9 +44,9 @@ class Subclass(RandomForestRegressor):
         (ExtraTreesClassifier(bootstrap=True), False),
         (BaggingClassifier(), False),
         (RandomForestQuantileRegressor(max_features=2), False),
-    ],
+    ]),
     ids=str,
-)
+)  # fmt: skip
 def test_the_native_engine_grows_the_forests_own_law(forest, has_gaps):
     if has_gaps and MISROUTES_MISSING_VALUES:
         pytest.skip("this scikit-learn misroutes missing values")

@@ -160,6 +160,7 @@ def test_a_model_that_could_not_be_saved_is_refused_before_the_fit(train, run):
     assert (status, len(err.splitlines())) == (1, 1)
 
 
+@pytest.mark.slow
 def test_as_a_process_with_a_pipe_for_the_query(train, run):
     expected = run("predict", *FIT, "--query", "query.csv")[1]
     with open("query.csv") as query:

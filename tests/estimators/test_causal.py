@@ -58,6 +58,7 @@ def refits():
     return queries, [make(random_state=s, **options).fit(X, *draw(X, rng)) for s in range(16)]
 
 
+@pytest.mark.slow
 def test_the_floor_and_coverage_match_refits_of_the_whole_procedure(refits):
     queries, models = refits
     results = [model.predict_uncertainty(queries) for model in models]
@@ -70,6 +71,7 @@ def test_the_floor_and_coverage_match_refits_of_the_whole_procedure(refits):
     assert np.mean([(r.lower <= truth) & (truth <= r.upper) for r in results]) > 0.9
 
 
+@pytest.mark.slow
 def test_contrasts_cover_the_average_effect_and_a_subgroup_difference(refits):
     queries, models = refits
     high = queries[:, 0] > 0
@@ -85,6 +87,7 @@ def test_contrasts_cover_the_average_effect_and_a_subgroup_difference(refits):
     assert np.all(widths < 1.7 * 2 * 1.96 * np.array([0.11, 0.22]))
 
 
+@pytest.mark.slow
 def test_each_arm_keeps_its_own_noise(refits):
     laws = [model._fitted.method.law for model in refits[1]]
     sizes = [
@@ -184,6 +187,7 @@ def test_resources_and_batches_do_not_change_an_answer(model, sample, options):
     np.testing.assert_array_equal(found[7:8], model.predict_interval(sample[0][7:8]))
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_answer(model, sample):
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "dashboard_address": None, "set_as_default": False}

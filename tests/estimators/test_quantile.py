@@ -15,6 +15,7 @@ from sklearn.model_selection import cross_val_score
 from gpu_pasr import ForestDesign, PASRQuantileRegressor, PASRWarning, load
 from gpu_pasr._core.run import Run
 from gpu_pasr.laws.shaped import BIN_EDGES, LatentLaw
+from tests.marks import first_is_quick
 
 pytestmark = pytest.mark.filterwarnings(
     "error::RuntimeWarning",
@@ -117,7 +118,7 @@ def test_latent_quantiles_invert_the_mixture_of_bins():
         assert_allclose(found, law.location[row] + law.scale[row] * mixture.ppf(LEVELS), atol=2e-4)
 
 
-@pytest.mark.parametrize("outcome", ["skewed", "counts"])
+@pytest.mark.parametrize("outcome", first_is_quick(["skewed", "counts"]))
 def test_intervals_cover_the_true_quantiles_of_a_forest_that_smooths_too_much(outcome):
     rng, covered, plain, widths = np.random.default_rng(0), [], [], []
     for _ in range(3):
@@ -193,6 +194,7 @@ def test_saving_and_checkpoints_keep_the_answer(paper, continuous, tmp_path, qua
         assert_array_equal(model.predict_interval(paper.X_query), expected)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_answer(paper, continuous, model):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}

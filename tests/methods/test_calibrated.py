@@ -10,6 +10,7 @@ from sklearn.preprocessing import MinMaxScaler
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning, covariance_floor
 from gpu_pasr._methods.conformal import _upper_tail
 from gpu_pasr.datasets import make_paper_data
+from tests.marks import first_is_quick
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*floor estimates were negative")
 BUDGET = {"n_replicates": 48, "trees_per_forest": 8}
@@ -90,7 +91,7 @@ def test_the_bias_is_the_forests_true_bias():
         assert_rate(gaps, 0)
 
 
-@pytest.mark.parametrize("is_binary", [False, True])
+@pytest.mark.parametrize("is_binary", first_is_quick([False, True]))
 def test_bias_aware_intervals_cover_where_the_papers_do_not(is_binary):
     covered = {"paper": [], "calibrated": []}
     for seed in range(6):

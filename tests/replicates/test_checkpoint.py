@@ -131,6 +131,7 @@ model.predict_uncertainty(np.random.default_rng(0).normal(size=(900, 10)))
 """
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes_to_the_identical_answer(fit, tmp_path):
     model, path = fit(n_replicates=3000), tmp_path / "progress"
     model.save(tmp_path / "model")

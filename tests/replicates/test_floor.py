@@ -13,6 +13,7 @@ from gpu_pasr.backends.base import Problem
 from gpu_pasr.backends.native.backend import NativeBackend
 from gpu_pasr.datasets import make_paper_data
 from tests.kernels.engine import awkward_features, signal
+from tests.marks import first_is_quick
 
 RUN = Run()
 
@@ -101,7 +102,7 @@ def assert_same_mean(ours, theirs):
 
 @pytest.mark.skipif(MISROUTES_MISSING_VALUES, reason="this scikit-learn misroutes missing values")
 @pytest.mark.parametrize("n_classes", [0, 3])
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", first_is_quick(SETTINGS))
 def test_trees_have_the_law_of_scikit_learn(name, n_classes):
     rng = np.random.default_rng(3)
     X, queries = awkward_features(rng, 80), awkward_features(rng, 25)
@@ -116,6 +117,7 @@ def test_trees_have_the_law_of_scikit_learn(name, n_classes):
 
 
 @pytest.mark.parametrize("name", ["deep", "one feature", "leaf limit"])
+@pytest.mark.slow
 def test_floors_agree_with_scikit_learn(name):
     rng = np.random.default_rng(4)
     X = awkward_features(rng, 60)
@@ -148,7 +150,7 @@ PAPER_FLOORS = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize(("q", "fraction"), PAPER_FLOORS)
+@pytest.mark.parametrize(("q", "fraction"), first_is_quick(PAPER_FLOORS))
 def test_the_papers_true_floors(q, fraction):
     design = ForestDesign(
         max_features=q, bootstrap=fraction is None, max_samples=fraction, min_samples_split=6,

@@ -31,6 +31,7 @@ STORED = HERE.parent / "promises"
 SAMPLE = STORED / "version_1" / "regressor.pasr"
 
 
+@pytest.mark.slow
 def test_every_kind_gives_identical_answers_in_a_new_process(tmp_path):
     models = {name: make(name) for name in NAMES}
     for name, model in models.items():
@@ -125,6 +126,7 @@ def test_labels_of_any_type_survive(tmp_path, paper, binary, labels):
     assert list(map(repr, loaded.predict(paper.X))) == list(map(repr, model.predict(paper.X)))
 
 
+@pytest.mark.slow
 def test_a_file_holds_no_trees_and_no_paths(tmp_path):
     data = gpu_pasr.datasets.make_paper_data(5000, random_state=0)
     options = BUDGET | {"checkpoint": tmp_path / "progress", "keep_forests": True}
