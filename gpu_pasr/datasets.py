@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from gpu_pasr._core.arrays import Floats
+
 __all__ = ["PaperData", "make_paper_data"]
 
-_Floats = NDArray[np.float64]
 _Seed = int | np.random.Generator | None
 
 _PREVALENCE = 0.4
@@ -50,16 +50,16 @@ class PaperData:
     query_mean, query_variance, query_probability : ndarray of shape (n_queries,)
     """
 
-    X: _Floats
-    mean: _Floats
-    variance: _Floats
-    probability: _Floats
-    X_query: _Floats
-    query_mean: _Floats
-    query_variance: _Floats
-    query_probability: _Floats
+    X: Floats
+    mean: Floats
+    variance: Floats
+    probability: Floats
+    X_query: Floats
+    query_mean: Floats
+    query_variance: Floats
+    query_probability: Floats
 
-    def draw_continuous(self, size: int | None = None, *, random_state: _Seed = None) -> _Floats:
+    def draw_continuous(self, size: int | None = None, *, random_state: _Seed = None) -> Floats:
         """Draw the continuous outcome at the training rows.
 
         Parameters
@@ -75,7 +75,7 @@ class PaperData:
         rng = np.random.default_rng(random_state)
         return rng.normal(self.mean, np.sqrt(self.variance), self._shape(size))
 
-    def draw_binary(self, size: int | None = None, *, random_state: _Seed = None) -> _Floats:
+    def draw_binary(self, size: int | None = None, *, random_state: _Seed = None) -> Floats:
         """Draw the 0/1 outcome at the training rows.
 
         Parameters
@@ -158,11 +158,11 @@ def make_paper_data(
     )
 
 
-def _draw_predictors(rng: np.random.Generator, n: int, n_features: int) -> _Floats:
+def _draw_predictors(rng: np.random.Generator, n: int, n_features: int) -> Floats:
     """Draw the raw predictors. Scales are left out where standardising would remove them."""
     latent = np.sqrt(_LATENT_SHARE) * rng.normal(size=n)
 
-    def correlated(noise: _Floats) -> _Floats:
+    def correlated(noise: Floats) -> Floats:
         return latent + np.sqrt(1 - _LATENT_SHARE) * noise
 
     shaped = {
@@ -190,7 +190,7 @@ def _draw_predictors(rng: np.random.Generator, n: int, n_features: int) -> _Floa
     return X
 
 
-def _outcome_laws(X: _Floats, mean_square: float) -> tuple[_Floats, _Floats, _Floats]:
+def _outcome_laws(X: Floats, mean_square: float) -> tuple[Floats, Floats, Floats]:
     """The continuous outcome's mean and variance, and the binary one's logit less its intercept."""
     # At ten features the later predictors are zero, which removes all of their terms.
     x = {

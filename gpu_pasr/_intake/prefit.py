@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.utils.class_weight import compute_sample_weight
 
 from gpu_pasr._core.arrays import Floats, Indices, from_any_library
-from gpu_pasr._core.sklearn_releases import MISROUTES_MISSING_VALUES, bootstrap_draws_by_weight
+from gpu_pasr._core.sklearn_releases import MISROUTES_MISSING_VALUES
 from gpu_pasr._intake.wrappers import not_fitted
 from gpu_pasr._tables.columns import quoted_list
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
@@ -132,11 +132,6 @@ def _warm_start_note(fitted: Any) -> str:
     return " (a warm start must have used one set of data throughout)" * bool(fitted.warm_start)
 
 
-def _are_draws(fitted: Any) -> bool:
-    is_bagging = kinds.is_bagging(fitted)
-    return (is_bagging or fitted.bootstrap) and bootstrap_draws_by_weight(is_bagging)
-
-
 def _ensemble_weights(fitted: Any, problem: Problem, y: Floats) -> Floats:
     """The weights that the ensemble applies. Under bagging, class weights are the members'."""
     weights = problem.sample_weight if kinds.is_bagging(fitted) else row_weights(problem, y)
@@ -153,7 +148,8 @@ def _check_draws(fitted: Any, problem: Problem, y: Floats) -> None:
         if drawn.max() >= n_rows:
             raise OtherDataError(f"it had more rows than the {n_rows:,} of X")
         counts += np.bincount(drawn, minlength=n_rows)
-    weights = _ensemble_weights(fitted, problem, y) if _are_draws(fitted) else np.ones(n_rows)
+    are_draws = kinds.draws_by_weight(fitted)
+    weights = _ensemble_weights(fitted, problem, y) if are_draws else np.ones(n_rows)
     if not fitted.bootstrap and np.ptp(weights) > 0:
         return  # without replacement, a row's chance is not in proportion to its weight
     expected = counts.sum() * weights / weights.sum()
@@ -169,7 +165,7 @@ def _samples(fitted: Any, problem: Problem, y: Floats) -> Iterator[tuple[int, In
     """For a few trees: its position, its distinct rows, and their weights in the criterion."""
     n_members = len(fitted.estimators_)
     chosen = set(np.linspace(0, n_members - 1, _TREES_CHECKED).astype(int).tolist())
-    base = 1.0 if _are_draws(fitted) else _ensemble_weights(fitted, problem, y)
+    base = 1.0 if kinds.draws_by_weight(fitted) else _ensemble_weights(fitted, problem, y)
     for index, drawn in kinds.draws(fitted):
         member = fitted.estimators_[index]
         if index not in chosen or not (kinds.is_tree(member) and kinds.is_stock(member)):

@@ -19,7 +19,7 @@ from sklearn.pipeline import Pipeline
 
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.stored import pickled
-from gpu_pasr._tables.columns import quoted_list
+from gpu_pasr._tables.encoder import require_columns
 from gpu_pasr.backends.base import UnsupportedForestError
 from gpu_pasr.backends.sklearn.kinds import check_is_bagged, has_own_backend
 
@@ -53,11 +53,7 @@ def _own_table(X: Any, names: tuple[str, ...] | None, owner: str) -> Any:
     """The columns `names` of `X`. Always a copy, since a step may write to its input or keep it."""
     found = column_names(X)
     if names is not None and found is not None and found != names:
-        if absent := [name for name in names if name not in found]:
-            raise ValueError(
-                f"X lacks columns that {owner} was fitted with: {quoted_list(absent)}. "
-                f"Its columns are {quoted_list(found)}."
-            )
+        require_columns(names, found, owner)
         X = nw.from_native(X).select(names).to_native()
     return copy.deepcopy(X)
 

@@ -80,11 +80,7 @@ class TableEncoder:
         names = names_of(table)
         if names is not None and self.feature_names is not None:
             position_of = {name: j for j, name in enumerate(names)}
-            if absent := [name for name in self.feature_names if name not in position_of]:
-                raise ValueError(
-                    f"X lacks columns that {owner} was fitted with: {quoted_list(absent)}. "
-                    f"Its columns are {quoted_list(names)}."
-                )
+            require_columns(self.feature_names, names, owner)
             wanted = set(self.feature_names)
             _refuse_duplicates([name for name in names if name in wanted])
             return [position_of[name] for name in self.feature_names]
@@ -153,6 +149,15 @@ def names_of(table: Any) -> tuple[str, ...] | None:
     if isinstance(table, np.ndarray) or list(table.columns) == list(range(table.shape[1])):
         return None
     return tuple(map(str, table.columns))
+
+
+def require_columns(wanted: Sequence[str], found: Sequence[str], owner: str) -> None:
+    present = set(found)
+    if absent := [name for name in wanted if name not in present]:
+        raise ValueError(
+            f"X lacks columns that {owner} was fitted with: {quoted_list(absent)}. "
+            f"Its columns are {quoted_list(found)}."
+        )
 
 
 def _label(names: Sequence[str] | None, position: int) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,6 +18,30 @@ _COLUMN_WORDS = {
     "quantile": "{} quantile",
     "survival": "survival to {}",
 }
+
+
+class Display:
+    """A picture on one pair of axes. A subclass provides `_draw`."""
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the picture.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default a new figure is made.
+
+        Returns
+        -------
+        self
+        """
+        ax = get_axes(ax)
+        self._draw(ax)
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+    def _draw(self, ax: Any) -> None:
+        raise NotImplementedError
 
 
 def get_axes(ax: Any) -> Any:

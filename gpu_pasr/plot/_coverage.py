@@ -16,7 +16,7 @@ from gpu_pasr.plot import _common as common
 _LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95)
 
 
-class CoverageDisplay:
+class CoverageDisplay(common.Display):
     """The share of values inside their intervals, at each confidence level.
 
     Build one with `from_estimator` or `from_predictions`.
@@ -103,18 +103,7 @@ class CoverageDisplay:
             n_rows=len(bounds) if band and bounds.ndim == 3 else None,
         ).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the picture.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        self
-        """
-        ax = common.get_axes(ax)
+    def _draw(self, ax: Any) -> None:
         grid = np.linspace(max(0, self.confidence_levels.min() - 0.05), 1, 100)
         if self.n_rows is not None:
             lower, upper = np.divide(binom.interval(0.95, self.n_rows, grid), self.n_rows)
@@ -126,5 +115,3 @@ class CoverageDisplay:
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         common.finish(ax, "confidence level", "share inside the interval", "best")
-        self.ax_, self.figure_ = ax, ax.figure
-        return self

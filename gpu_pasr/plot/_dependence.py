@@ -13,8 +13,10 @@ from gpu_pasr.plot import _common as common
 _COLOURS = (common.BLUE, common.VERMILION, common.ORANGE, common.SKY, common.INK)
 
 
-class PartialDependenceDisplay:
+class PartialDependenceDisplay(common.Display):
     """A partial-dependence curve, with its pointwise and simultaneous bands.
+
+    Categories get a point with bars each. There is one curve for each label.
 
     Parameters
     ----------
@@ -63,19 +65,8 @@ class PartialDependenceDisplay:
         """
         return cls(estimator.partial_dependence(X, feature, confidence_level, grid=grid)).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the curve, or a point with bars for each category; one for each label.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            By default a new figure is made.
-
-        Returns
-        -------
-        self
-        """
-        result, ax = self.dependence, common.get_axes(ax)
+    def _draw(self, ax: Any) -> None:
+        result = self.dependence
         labels = ["mean prediction"] if result.labels is None else list(map(str, result.labels))
         as_points = result.is_categorical or not _fits_an_axis(result.grid)
         order = np.arange(len(result.grid)) if as_points else np.argsort(result.grid)
@@ -101,8 +92,6 @@ class PartialDependenceDisplay:
         common.finish(ax, name, "partial dependence", "upper left" if is_crowded else "best")
         if is_crowded:
             ax.get_legend().set_bbox_to_anchor((1, 1))
-        self.ax_, self.figure_ = ax, ax.figure
-        return self
 
 
 def _fits_an_axis(grid: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from gpu_pasr._inference.uncertainty import Uncertainty
 from gpu_pasr.plot import _common as common
 
 
-class FloorDisplay:
+class FloorDisplay(common.Display):
     """A prediction's variance, ``floor + tree_variance / trees``, averaged over rows.
 
     Build one with `from_estimator` or `from_predictions`.
@@ -92,21 +92,10 @@ class FloorDisplay:
             name=name,
         ).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the picture.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        self
-        """
+    def _draw(self, ax: Any) -> None:
         floor, deployed = self.covariance_floor, self.n_estimators
         trees = np.geomspace(1, max(1000, 10 * deployed), 200)
         curve, own = floor + self.tree_variance / trees, floor + self.tree_variance / deployed
-        ax = common.get_axes(ax)
         ax.plot(trees, curve, color=common.INK, label="variance")
         ax.fill_between(
             trees, floor, curve, color=common.ORANGE, alpha=0.4, lw=0, label="removed by more trees"
@@ -118,5 +107,3 @@ class FloorDisplay:
         ax.set(xscale="log", xlim=(1, trees[-1]), ylim=(0, None))
         ax.xaxis.set_major_formatter("{x:,.0f}")
         common.finish(ax, "trees", f"mean variance of the {self.name}", "upper right")
-        self.ax_, self.figure_ = ax, ax.figure
-        return self

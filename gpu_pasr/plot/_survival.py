@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpu_pasr._inference.uncertainty import Uncertainty
-from gpu_pasr.plot._common import BLUE, INK, ORANGE, SKY, VERMILION, finish, get_axes
+from gpu_pasr.plot._common import BLUE, INK, ORANGE, SKY, VERMILION, Display, finish
 
 _COLOURS = (BLUE, ORANGE, INK, VERMILION, SKY)
 _MARKERS = "os"
@@ -15,8 +15,10 @@ _MOST_ROWS = len(_COLOURS) * len(_MARKERS)
 _MOST_TIMES_AS_POINTS = 4
 
 
-class SurvivalDisplay:
+class SurvivalDisplay(Display):
     """Each row's survival curve, with its pointwise confidence band.
+
+    Times are joined by straight lines; four times or fewer are drawn as points with bars.
 
     Parameters
     ----------
@@ -61,19 +63,8 @@ class SurvivalDisplay:
         """
         return cls(estimator.predict_uncertainty(X, confidence_level)).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the curves, joined by straight lines; with four times or fewer, points with bars.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            By default a new figure is made.
-
-        Returns
-        -------
-        self
-        """
-        result, ax = self.uncertainty, get_axes(ax)
+    def _draw(self, ax: Any) -> None:
+        result = self.uncertainty
         times, n_rows = np.asarray(result.labels), len(result.prediction)
         names = [f"Row {row}" for row in range(n_rows)] if result.index is None else result.index
         as_points = len(times) <= _MOST_TIMES_AS_POINTS
@@ -93,5 +84,3 @@ class SurvivalDisplay:
         ax.set_xlim(left=min(0, times[0] + offsets[0]))
         level = f"{100 * result.confidence_level:g}%"
         finish(ax, "Time", f"Survival probability, with {level} pointwise bounds", "best")
-        self.ax_, self.figure_ = ax, ax.figure
-        return self

@@ -13,10 +13,11 @@ from gpu_pasr.plot import _common as common
 _MOST_STEPS = 2000
 
 
-class VarianceDisplay:
+class VarianceDisplay(common.Display):
     """Each row's variance, stacked by its source, in the order of the totals.
 
-    Build one with `from_estimator` or `from_predictions`.
+    The legend gives each part's share of the sum over rows. Build one with `from_estimator` or
+    `from_predictions`.
 
     Parameters
     ----------
@@ -90,17 +91,7 @@ class VarianceDisplay:
             name=name if own_noise is None else "prediction error",
         ).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the picture. The legend gives each part's share of the sum over rows.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        self
-        """
+    def _draw(self, ax: Any) -> None:
         parts = [
             ("covariance floor", self.covariance_floor, common.BLUE),
             ("finite number of trees", self.monte_carlo_variance, common.ORANGE),
@@ -110,7 +101,6 @@ class VarianceDisplay:
         total = np.sum([values for _, values, _ in parts], axis=0)
         rows = common.spread_evenly(np.argsort(total, kind="stable"), _MOST_STEPS)
         edges, bottom = np.linspace(0, len(total), len(rows) + 1), np.zeros(len(rows))
-        ax = common.get_axes(ax)
         for words, values, colour in parts:
             share = f" ({values.sum() / total.sum():.1%})" if total.any() else ""
             top = bottom + values[rows]
@@ -121,5 +111,3 @@ class VarianceDisplay:
         common.finish(
             ax, "rows in order of total variance", f"variance of the {self.name}", "upper left"
         )
-        self.ax_, self.figure_ = ax, ax.figure
-        return self

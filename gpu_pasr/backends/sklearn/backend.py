@@ -12,7 +12,6 @@ from sklearn.utils.parallel import Parallel, delayed
 from gpu_pasr._core.arrays import Floats, Keys
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.run import Run
-from gpu_pasr._core.sklearn_releases import bootstrap_draws_by_weight
 from gpu_pasr._core.stored import pickled
 from gpu_pasr._core.task import Task
 from gpu_pasr.backends.base import Forest, Predictions, Problem, Traits
@@ -114,8 +113,7 @@ class SklearnBackend(LibraryBackend):
         if not has_trees or not kinds.is_stock(forest) or y.min() > -rounding:
             return
         X, weights = self.problem.X, self.problem.sample_weight
-        is_drawn = forest.bootstrap or kinds.is_bagging(forest)
-        if weights is None or (is_drawn and bootstrap_draws_by_weight(kinds.is_bagging(forest))):
+        if weights is None or kinds.draws_by_weight(forest):
             weights = np.ones(len(y))
         for index, drawn in kinds.draws(forest):
             member = forest.estimators_[index]

@@ -13,6 +13,7 @@ from sklearn.base import clone, is_classifier
 from sklearn.utils import get_tags
 
 from gpu_pasr._core.arrays import Indices
+from gpu_pasr._core.sklearn_releases import bootstrap_draws_by_weight
 from gpu_pasr.backends.base import UnsupportedForestError
 
 _BAGGING = (ensemble.BaggingRegressor, ensemble.BaggingClassifier)
@@ -38,6 +39,12 @@ def has_own_backend(forest: Any) -> bool:
 
 def is_bagging(forest: Any) -> bool:
     return isinstance(forest, _BAGGING)
+
+
+def draws_by_weight(forest: Any) -> bool:
+    """Whether the ensemble takes weights as the chances with which it draws rows."""
+    bagging = is_bagging(forest)
+    return (bagging or forest.bootstrap) and bootstrap_draws_by_weight(bagging)
 
 
 def is_quantile_forest(forest: Any) -> bool:

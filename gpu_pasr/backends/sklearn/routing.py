@@ -17,10 +17,7 @@ from gpu_pasr.backends.native.backend import NativeBackend
 from gpu_pasr.backends.sklearn import kinds
 from gpu_pasr.backends.sklearn.backend import SklearnBackend
 from gpu_pasr.backends.sklearn.design import is_share_of_weight
-from gpu_pasr.backends.sklearn.precision import (
-    describe_blurred_column,
-    describe_blurred_outcome,
-)
+from gpu_pasr.backends.sklearn.precision import describe_blurred_column, describe_blurred_outcome
 from gpu_pasr.backends.weights import BALANCED_SUBSAMPLE
 
 # Parameters that the translation follows at any value, or that leave the law alone.

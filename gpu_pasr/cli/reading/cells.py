@@ -20,11 +20,7 @@ from gpu_pasr.cli.reading.spellings import (
     parse_durations,
     parse_numbers,
 )
-from gpu_pasr.cli.reading.table import (
-    MISSING,
-    MISSING_VALUE,
-    TEXT,
-)
+from gpu_pasr.cli.reading.table import MISSING, MISSING_VALUE, TEXT
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 _NUMBER_WITH_UNIT = r"^[<>~+-]?\d[\d.,]* ?([^\d\s.,:+-]\D{0,11})$"

@@ -95,10 +95,8 @@ def _try_layout(text: str, delimiter: str, keys: set[str], line: int | None) -> 
     counts = [_n_filled(cells) for _, cells in sample]
     usual = sorted(counts)[len(counts) // 2]
     matches = [len(keys.intersection(map(name_key, cells))) for _, cells in sample]
-    if (
-        not matches[0] and matches.count(max(matches)) > 2
-    ):  # the name given is really a cell's value
-        matches = [0] * len(sample)
+    if not matches[0] and matches.count(max(matches)) > 2:
+        matches = [0] * len(sample)  # the name given is really a cell's value
     # A title has few cells and none of the expected names. Ties go to the earliest line.
     best = 0 if line else max(range(len(sample)), key=lambda i: (matches[i], 2 * counts[i] > usual))
     width = len(sample[best][1])
