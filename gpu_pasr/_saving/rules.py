@@ -65,7 +65,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     # Backends and their forests
     "NativeBackend": {**_BACKEND},
     "XGBoostBackend": {**_BACKEND},
-    "CumlBackend": {**_BACKEND},
+    "CumlBackend": {**_BACKEND, "design_bins": ": count"},
     "NativeForest": {"backend": "n p k", "key": ": key", "n_trees": ": count"},
     "XGBoostForest": {"units": "_ _ k", "missing": ": any"},
     "CumlForest": {"task": "_ _ k", "codes": "_: unsigned sorted"},
