@@ -21,6 +21,7 @@ from gpu_pasr._core.sklearn_releases import bootstrap_draws_by_weight
 from gpu_pasr.backends.base import UnsupportedForestError
 from gpu_pasr.backends.choice import choose_backend
 from tests.backends.sklearn_cases import TINY, assert_same_law, make_data, problem_for
+from tests.marks import first_is_quick
 
 WEIGHTS = np.random.default_rng(1).exponential(size=60) ** 2 + 0.05
 WEIGHTED_CLASSIFIERS = [
@@ -33,7 +34,7 @@ WEIGHTED_CLASSIFIERS = [
 
 @pytest.mark.parametrize(
     ("forest", "weights"),
-    [
+    first_is_quick([
         (RandomForestRegressor(min_samples_leaf=4, max_samples=0.4), WEIGHTS),
         (
             RandomForestRegressor(max_features=1, max_depth=3, bootstrap=False),
@@ -43,9 +44,9 @@ WEIGHTED_CLASSIFIERS = [
         (WEIGHTED_CLASSIFIERS[0], None),
         (WEIGHTED_CLASSIFIERS[1], WEIGHTS),
         (ExtraTreesClassifier(max_depth=3, class_weight="balanced_subsample"), WEIGHTS),
-    ],
+    ]),
     ids=lambda value: str(value) if hasattr(value, "fit") else "",
-)
+)  # fmt: skip
 def test_native_and_library_agree_under_weights(forest, weights):
     if isinstance(forest, BaggingRegressor) and (
         bootstrap_draws_by_weight(True) != bootstrap_draws_by_weight()

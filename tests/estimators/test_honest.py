@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, covariance_floor, load
-from tests.marks import first_is_quick
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*floor estimates were negative")
 SMALL = {"n_replicates": 32, "trees_per_forest": 8, "random_state": 0, "n_jobs": 1}
@@ -63,7 +62,7 @@ def test_with_no_splits_the_floor_is_the_variance_of_the_mean(paper):
     assert found.estimate[0] == pytest.approx(1 / 120, abs=4 * found.standard_error[0])
 
 
-@pytest.mark.parametrize("is_binary", first_is_quick([False, True]))
+@pytest.mark.parametrize("is_binary", [False, True])
 def test_intervals_cover_the_truth_despite_the_smoothing(is_binary):
     rng, covered, plain = np.random.default_rng(0), [], []
     for _ in range(3):

@@ -194,7 +194,6 @@ def test_saving_and_checkpoints_keep_the_answer(paper, continuous, tmp_path, qua
         assert_array_equal(model.predict_interval(paper.X_query), expected)
 
 
-@pytest.mark.slow
 def test_dask_gives_the_same_answer(paper, continuous, model):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}

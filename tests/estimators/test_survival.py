@@ -190,7 +190,6 @@ def test_resources_and_batches_do_not_change_an_answer(model, sample, options):
     np.testing.assert_array_equal(found[7:8], model.predict_interval(sample[0][7:8]))
 
 
-@pytest.mark.slow
 def test_dask_gives_the_same_answer(model, sample):
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "dashboard_address": None, "set_as_default": False}

@@ -72,6 +72,7 @@ def test_new_pickles_name_no_private_module(name):
     assert answers(copy, name).equals(expected)
 
 
+@pytest.mark.slow
 def test_an_old_pickle_opens_before_the_package_is_imported():
     script = "import sys, joblib; [joblib.load(path) for path in sys.argv[1:]]"
     paths = [FOLDERS[0] / f"{name}.joblib" for name in ("results", "survival")]

@@ -17,7 +17,7 @@ from gpu_pasr._replicates import cluster as spreading
 from gpu_pasr.cli import main
 from tests.promises.models import answers, make, table
 
-pytestmark = pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")]
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +104,6 @@ def test_contrasts_match_one_process(client, model, paper):
     assert (found.lower, found.upper) == (expected.lower, expected.upper)
 
 
-@pytest.mark.slow
 def test_the_command_line_takes_a_scheduler(client, tmp_path, capfd):
     table().assign(y=np.arange(60) % 7).to_csv(path := tmp_path / "table.csv", index=False)
     command = ["predict", str(path), "--target", "y", "--query", str(path), "--replicates", "40"]
@@ -127,7 +126,6 @@ def test_what_is_no_client_is_refused(paper, continuous):
 
 
 @pytest.mark.usefixtures("small_messages")
-@pytest.mark.slow
 def test_workers_killed_midway_change_nothing(client, model, paper, monkeypatch):
     # Both are killed, so their replacements have to be sent X and finish the job.
     expected = floors(model, paper.X_query)

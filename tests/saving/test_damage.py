@@ -90,8 +90,8 @@ def test_every_edited_field_is_refused_or_harmless(name, n_each, monkeypatch):
                     model = gpu_pasr.load(name)
                 except ValueError:
                     continue
-                # These make a sound model of another table, or one that is given too little memory.
-                if not is_wrong and field in ("zoned", "memory_limit"):
+                # These make a sound model of another table, or one with options that it refuses.
+                if not is_wrong and field in ("zoned", "memory_limit", "keep_forests"):
                     continue
                 found = answers(model)
                 is_finite = np.isfinite(found.to_numpy(float)).all()

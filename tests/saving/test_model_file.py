@@ -23,6 +23,7 @@ from sklearn.preprocessing import StandardScaler
 import gpu_pasr
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
 from gpu_pasr._saving import model_file
+from tests.marks import first_is_quick
 from tests.promises.models import BUDGET, NAMES, answers, make, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
@@ -51,7 +52,7 @@ def test_every_kind_gives_identical_answers_in_a_new_process(tmp_path):
         assert vars(loaded).keys() == vars(model).keys()
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", first_is_quick(NAMES))
 def test_pickle_and_memory_mapped_joblib(tmp_path, name):
     model = make(name)
     joblib.dump(model, tmp_path / "model")
