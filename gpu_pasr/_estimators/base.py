@@ -93,7 +93,7 @@ class PASREstimator(JointInferenceMixin, SavingMixin):
         key = root_key(self.random_state)
         check_flag("keep_forests", self.keep_forests)
         check_training_shape(problem.X.shape)
-        choice = choose_backend(problem, self.backend, self.keep_forests, self.client is not None)
+        choice = choose_backend(problem, self.backend, self.keep_forests, self._resources())
         warn_if_weights_shrink_the_sample(choice.backend.problem, y)
         run = reserve_working_memory(choice.backend, self._resources())
         Job.check_options(self.checkpoint, self.client, self.random_state)
@@ -106,7 +106,7 @@ class PASREstimator(JointInferenceMixin, SavingMixin):
 
     def _publish(self, fitted: Fitted, choice: Choice) -> None:
         self._fitted = fitted
-        self.backend_, self.backend_reason_ = choice.name, choice.reason
+        self.backend_, self.backend_reason_ = choice.name, choice.explain()
         self.n_replicates_ = fitted.plan.n_replicates
         self.trees_per_forest_ = fitted.plan.n_trees
         self.n_features_in_ = fitted.features.n_features

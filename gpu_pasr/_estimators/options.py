@@ -12,7 +12,7 @@ _PARAMETERS = """n_replicates : int or "auto", default="auto"
         B_mc, the trees in each of a replicate's two forests.
     rtol : float, default=0.1
         The relative standard error of the floor, at a typical new row, that "auto" aims for.
-    backend : {"auto", "native", "sklearn", "cuml", "xgboost"}, default="auto"
+    backend : {"auto", "native", "cuda", "sklearn", "cuml", "xgboost"}, default="auto"
         The library that grows the forests.
     n_jobs : int or None, default=-1
         Threads; -1 is every core.
@@ -22,7 +22,8 @@ _PARAMETERS = """n_replicates : int or "auto", default="auto"
         Whether to draw progress bars. "auto" draws them for long work in a terminal or notebook.
     random_state : int, numpy.random.Generator, numpy.random.RandomState or None
     keep_forests : bool, default=False
-        Whether to store the replicate forests, so that repeated calls are quick. Native only.
+        Whether to store the replicate forests, so that repeated calls are quick. Native and
+        cuda only.
     checkpoint : path or None
         A file in which the replicates' progress is kept, so that a killed call can resume.
     client : dask.distributed.Client or None
@@ -30,7 +31,7 @@ _PARAMETERS = """n_replicates : int or "auto", default="auto"
 
 _ATTRIBUTES = """backend_ : str
     backend_reason_ : str
-        Why that backend was chosen.
+        Why that backend was chosen, and which parts "cuda" left to the CPU.
     n_replicates_, trees_per_forest_ : int
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)

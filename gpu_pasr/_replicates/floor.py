@@ -63,7 +63,7 @@ def covariance_floor(
         A design grows regression trees. A classifier needs `Y` to hold only 0 and 1.
     trees_per_forest : int
         Any number gives an unbiased estimate; more give a smaller standard error.
-    backend : {"auto", "native", "sklearn", "cuml", "xgboost"}, default="auto"
+    backend : {"auto", "native", "cuda", "sklearn", "cuml", "xgboost"}, default="auto"
     n_jobs : int or None, default=-1
     random_state : int, numpy.random.Generator, numpy.random.RandomState or None
 
@@ -79,7 +79,7 @@ def covariance_floor(
     queries = intake.features.transform(X_query, owner)
     outcomes = _read_outcomes(Y, len(intake.X))
     task = _task_for(intake.forest, outcomes)
-    chosen = choose_backend(intake.problem(task, None, np.arange(2)), backend).backend
+    chosen = choose_backend(intake.problem(task, None, np.arange(2)), backend, run=run).backend
     plan = PairPlan(SuppliedOutcomes(task.to_working_units(outcomes)), len(outcomes), n_trees, key)
 
     run = run.reserve(chosen.traits.working_bytes(run.n_threads))

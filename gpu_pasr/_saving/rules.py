@@ -64,6 +64,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "PairPlan": {"law": "n _ _", "n_replicates": ": count", "n_trees": ": count", "key": ": key"},
     # Backends and their forests
     "NativeBackend": {**_BACKEND},
+    "CudaBackend": {**_BACKEND},
     "XGBoostBackend": {**_BACKEND},
     "CumlBackend": {**_BACKEND, "design_bins": ": count"},
     "NativeForest": {"backend": "n p k", "key": ": key", "n_trees": ": count"},

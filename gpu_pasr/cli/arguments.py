@@ -109,7 +109,8 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--trees", type=_at_least(1), metavar="N", help="trees in the forest (default: 500)")
     add("--replicates", type=_at_least(2), metavar="N", help="synthetic replicates (default: auto)")
     add("--method", choices=("calibrated", "paper"), help="default: calibrated")
-    add("--backend", choices=("auto", "native", "sklearn", "xgboost", "cuml"), help="default: auto")
+    backends = "auto", "native", "cuda", "sklearn", "xgboost", "cuml"
+    add("--backend", choices=backends, help="default: auto")
     add("--seed", type=_at_least(0), metavar="N", help="random seed (default: 0)")
 
 

@@ -12,9 +12,9 @@ from importlib import metadata
 
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.run import describe_bytes, describe_cores
-from gpu_pasr._gpu.detect import find_obstacle
+from gpu_pasr._gpu.detect import find_device_obstacle, find_obstacle
 from gpu_pasr.backends.xgboost.settings import find_cuda_obstacle, import_xgboost
-from gpu_pasr.cli.selftest import DEVICE_CHECKS, check_floor
+from gpu_pasr.cli.selftest import CUDA_CHECKS, DEVICE_CHECKS, check_floor
 
 _PACKAGES = re.compile(
     r"(gpu-pasr|numpy|scipy|pandas|scikit-learn|xgboost|treelite|cupy|cuml|cudf|nvforest|rmm"
@@ -26,7 +26,7 @@ def run_doctor() -> int:
     """Print the report. Return 1 if a check failed; a backend that is absent is no failure."""
     _section("Machine", _describe_machine())
     _section("Packages", _installed_packages())
-    checks = {
+    checks: dict[str, Callable[[], str]] = {
         f"{name} floor": functools.partial(check_floor, name) for name in ("native", "sklearn")
     }
     backends = {"native": "available", "sklearn": "available"}
@@ -41,16 +41,20 @@ def run_doctor() -> int:
         )
         subsampled = ForestDesign(bootstrap=False, max_samples=0.8)
         checks["xgboost floor"] = functools.partial(check_floor, "xgboost", subsampled)
-    obstacle = find_obstacle()
-    backends["cuml"] = f"unavailable. {obstacle}" if obstacle else "available"
+    no_device, no_cuml = find_device_obstacle(), find_obstacle()
+    for name, obstacle, more in (
+        ("cuda", no_device, CUDA_CHECKS),
+        ("cuml", no_cuml, DEVICE_CHECKS),
+    ):
+        backends[name] = f"unavailable. {obstacle}" if obstacle else "available"
+        checks |= {} if obstacle else more
     _section("Backends", backends)
-    if obstacle is None:
+    if no_device is None:
         _section("Device", _describe_device())
     print("Checks")
-    every_check = checks | ({} if obstacle else DEVICE_CHECKS)
-    n_failed = sum(not _run_check(label, check) for label, check in every_check.items())
-    print(f"\n{len(every_check) - n_failed} of {len(every_check)} checks passed.", end=" ")
-    print("Nothing ran on cuML." if obstacle else "Times include compiling the kernels.")
+    n_failed = sum(not _run_check(label, check) for label, check in checks.items())
+    print(f"\n{len(checks) - n_failed} of {len(checks)} checks passed.", end=" ")
+    print("Nothing ran on a GPU." if no_device else "Times include compiling the kernels.")
     return int(n_failed > 0)
 
 

@@ -16,10 +16,13 @@ from gpu_pasr._gpu.kernels import DeviceLaw, pair_moments, to_device, tree_momen
 from gpu_pasr._replicates.floor import covariance_floor
 from gpu_pasr.backends.base import Problem
 from gpu_pasr.backends.choice import choose_backend
+from gpu_pasr.backends.cuda.placement import race
+from gpu_pasr.backends.cuda.proof import TRIALS, require_same_trees
 from gpu_pasr.laws.base import Law
 from gpu_pasr.laws.categorical import CategoricalLaw
 from gpu_pasr.laws.gaussian import GaussianLaw
 
+RACE_SHAPE = 20_000, 30
 _TOLERANCE = 1e-9
 _MOST_STANDARD_ERRORS = 4.0
 
@@ -96,6 +99,21 @@ def check_floor(backend: str = "cuml", design: ForestDesign | None = None) -> st
     return summary
 
 
+def check_cuda_trees() -> str:
+    require_same_trees()
+    return f"the CPU's bits for {', '.join(TRIALS)}"
+
+
+def check_cuda_speed() -> str:
+    X, run = np.random.default_rng(0).normal(size=RACE_SHAPE), Run.from_options(-1)
+    speeds = race(Problem(X, ForestDesign()), run)
+    return f"{speeds} ({run.n_threads} threads), at {X.shape[0]:,} x {X.shape[1]}"
+
+
+CUDA_CHECKS: dict[str, Callable[[], str]] = {
+    "cuda trees": check_cuda_trees,
+    "cuda speed": check_cuda_speed,
+}
 DEVICE_CHECKS: dict[str, Callable[[], str]] = {
     "kernel draw_gaussian": check_draw_gaussian,
     "kernel draw_classes": check_draw_classes,

@@ -9,9 +9,9 @@ from sklearn.linear_model import Ridge
 from xgboost import XGBRFRegressor
 
 from gpu_pasr import ForestDesign
-from gpu_pasr._core.task import Task
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
-from gpu_pasr.backends.choice import LARGE_JOB_ROWS, choose_backend
+from gpu_pasr.backends.choice import choose_backend
+from gpu_pasr.backends.cuda.placement import LARGE_JOB_ROWS
 from tests.gpu.fixtures import pretend_gpu  # noqa: F401
 from tests.gpu.kernel_suite import break_kernel
 from tests.gpu.stand_ins import cuml, cupy
@@ -21,40 +21,12 @@ LARGE, SMALL = np.zeros((LARGE_JOB_ROWS, 1)), np.zeros((LARGE_JOB_ROWS - 1, 1))
 
 
 def choose(X, forest=None, name="auto", **options):
-    backend, _, reason = choose_backend(Problem(X, forest or ForestDesign(10)), name, **options)
-    return backend.traits.family, reason
+    return choose_backend(Problem(X, forest or ForestDesign(10)), name, **options)[1:]
 
 
-def test_a_large_job_goes_to_a_working_gpu():
-    assert choose(LARGE) == ("cuml", "the job is large, a GPU works, and cuML can grow the design")
-    assert choose(SMALL)[0] == "native"
+def test_a_name_is_followed_at_any_size():
     assert choose(LARGE, name="native") == ("native", "asked for")
     assert choose(SMALL, name="cuml") == ("cuml", "asked for")
-
-
-@pytest.mark.parametrize(
-    ("problem", "reason"),
-    [
-        (Problem(LARGE, ForestDesign(honest=True)), "cuML cannot grow honest trees"),
-        (Problem(LARGE + np.nan, ForestDesign()), "cuML cannot grow trees on missing values"),
-        (Problem(LARGE, ForestDesign(), Task("survival", points=(0.5,))), "a survival forest"),
-    ],
-)
-def test_auto_leaves_to_the_cpu_what_cuml_cannot_grow(problem, reason):
-    backend, _, given = choose_backend(problem, "auto")
-    assert backend.traits.family == "native"
-    assert given.endswith(reason)
-
-
-def test_auto_leaves_to_the_cpu_a_forest_that_would_not_fit_in_memory():
-    name, reason = choose(LARGE, ForestDesign(10**6))
-    assert name == "native"
-    assert "TB of host memory" in reason
-    assert choose(LARGE, ForestDesign(10**5, max_depth=2))[0] == "cuml"
-
-
-def test_auto_keeps_forests_on_the_cpu():
-    assert choose(LARGE, keep_forests=True)[0] == "native"
 
 
 FAULTS = {
@@ -69,14 +41,11 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("message", FAULTS)
-def test_a_broken_gpu_is_an_error_if_asked_for_and_a_reason_if_not(monkeypatch, message):
+def test_a_broken_gpu_is_an_error_for_cuml(monkeypatch, message):
     FAULTS[message](monkeypatch)
     for forest, name in ((None, "cuml"), (cuml.RandomForestRegressor(), "auto")):
-        with pytest.raises(RuntimeError, match=message) as caught:
+        with pytest.raises(RuntimeError, match=message):
             choose(SMALL, forest, name)
-    name, reason = choose(LARGE)
-    assert name == "native"
-    assert reason.removeprefix("no GPU works. ") in str(caught.value)
 
 
 def test_only_the_first_visible_device_is_used(pretend_gpu):
@@ -95,7 +64,7 @@ class Subclassed(XGBRFRegressor):
     [
         (cuml.RandomForestRegressor, ["cuml"]),
         (Subclassed, ["xgboost"]),
-        (RandomForestRegressor, ["native", "sklearn"]),
+        (RandomForestRegressor, ["native", "cuda", "sklearn"]),
     ],
 )
 def test_a_forest_stays_with_its_library(kind, allowed):
@@ -104,7 +73,7 @@ def test_a_forest_stays_with_its_library(kind, allowed):
 
     assert choice("auto") in allowed
     assert choice(allowed[-1]) == allowed[-1]
-    for name in {"native", "sklearn", "cuml", "xgboost"} - set(allowed):
+    for name in {"native", "cuda", "sklearn", "cuml", "xgboost"} - set(allowed):
         with pytest.raises(UnsupportedForestError, match=f"Use backend='{allowed[-1]}'"):
             choice(name)
 

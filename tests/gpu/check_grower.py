@@ -60,9 +60,9 @@ def test_a_changed_tie_rule_is_caught_in_subtrees(pretend_gpu, monkeypatch):
 
 def test_a_removed_barrier_is_caught(pretend_gpu, monkeypatch):
     break_kernel(
-        monkeypatch, "plant_trees", "gather_ranks();\n    __syncthreads();", "gather_ranks();"
+        monkeypatch, "plant_trees", "column);\n      }\n      __syncthreads();", "column);}"
     )
-    with pytest.raises(AssertionError):
+    with pytest.raises(AssertionError, match="not equal"):
         compare(plain_case(70), Tuning())
 
 

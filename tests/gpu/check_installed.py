@@ -23,7 +23,8 @@ from gpu_pasr._core.task import Task, classes_task
 from gpu_pasr._gpu import detect
 from gpu_pasr._tables.device import _is_cudf_frame
 from gpu_pasr.backends.base import Problem
-from gpu_pasr.backends.choice import LARGE_JOB_ROWS, choose_backend
+from gpu_pasr.backends.choice import choose_backend
+from gpu_pasr.backends.cuda.placement import LARGE_JOB_ROWS
 from gpu_pasr.backends.cuml.backend import CumlBackend
 from gpu_pasr.backends.cuml.forest import CumlForest
 from tests.backends.suite import RUN

@@ -62,3 +62,9 @@ def real_gpu():
 def any_gpu(request):
     """Run a test on the stand-ins, and again on a device if there is one."""
     request.getfixturevalue(request.param)
+
+
+@pytest.fixture(params=["pretend_gpu", pytest.param("real_cuda", marks=pytest.mark.gpu)])
+def any_cuda(request):
+    """The same, for a test that needs no cuML."""
+    request.getfixturevalue(request.param)

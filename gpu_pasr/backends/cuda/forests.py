@@ -17,8 +17,9 @@ from gpu_pasr.backends.cuda.batches import Batches, Request
 from gpu_pasr.backends.cuda.matrix import DeviceMatrix
 from gpu_pasr.backends.cuda.sizes import Tuning
 
-#: Whole trees come to the host in waves of about this size, or of one for each thread.
-WAVE_BYTES = 2**25
+#: Whole trees come to the host in waves of this size for each thread, or of a tree for each. That
+#: is within what a thread would take to grow them.
+WAVE_BYTES = 2**21
 _WORK = "a batch of trees"
 
 
@@ -101,7 +102,7 @@ def _whole_trees(
     with explaining_memory(_WORK):
         batches = Batches(request, range(first, first + count))
         members, splits = batches.arrays["members"], batches.arrays["splits"]
-        step = max(n_threads, WAVE_BYTES * len(splits) // (members.nbytes + splits.nbytes))
+        step = n_threads * max(1, WAVE_BYTES * len(splits) // (members.nbytes + splits.nbytes))
         for trees, _ in batches:
             for start in range(0, len(trees), step):
                 wave = slice(start, min(start + step, len(trees)))

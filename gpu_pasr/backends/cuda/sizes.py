@@ -12,6 +12,8 @@ from gpu_pasr._gpu.source import dtype_of
 
 #: kThreads in kernels/cuda/grower/teams.cuh.
 BLOCK_SIZE = 256
+# Over its rows, whatever the features, that a depth is taken to cost.
+_FEWEST_PASSES = 8
 
 
 @dataclass(frozen=True)
@@ -32,20 +34,21 @@ class Tuning:
         The most queries, times classes, that the block of a small tree adds up for its forest.
     depths_per_wait : int
         Depths launched before the host looks whether any large node is left.
-    most_trees, most_places : int
-        Of a batch, so that progress is shown and a large card is not filled for no gain.
+    most_trees, most_visits : int
+        Of a batch, and of one of its launches, in rows times features. They keep the progress bar
+        moving, and a large card from being filled for no gain.
     blocks_per_processor : int
         Of a launch whose amount of work is known only to the device.
     """
 
     small_tree_rows: int = 512
-    subtree_rows: int = 256
+    subtree_rows: int = 384
     bucket_bits: int = 10
     most_searchers: int = 32
     most_fused_cells: int = 2**13
     depths_per_wait: int = 4
     most_trees: int = 2**15
-    most_places: int = 2**28
+    most_visits: int = 2**31
     blocks_per_processor: int = 32
 
 
@@ -109,8 +112,8 @@ class Sizes:
 
     def trees_per_batch(self, n_trees: int, room: int) -> int:
         """The size of the batches for `n_trees`, each within `room` bytes."""
-        places = max(self.n_rows, self.n_queries)
-        most = min(n_trees, self.tuning.most_trees, max(1, self.tuning.most_places // places))
+        visits = max(self.n_rows, self.n_queries) * max(self.max_features, _FEWEST_PASSES)
+        most = min(n_trees, self.tuning.most_trees, max(1, self.tuning.most_visits // visits))
         if (size := bisect.bisect_right(range(1, most + 1), room, key=self.n_bytes)) == 0:
             raise DeviceMemoryError(
                 f"One tree on {self.n_rows:,} rows and {self.n_queries:,} queries needs "

@@ -72,10 +72,10 @@ inline double __longlong_as_double(long long bits) { return std::bit_cast<double
 namespace emulator {
 
 // As in cuLaunchKernel, each argument is read from its address as the type that the kernel
-// declares.
+// declares. That is no access to global memory, so it is not instrumented.
 template <class... Parameters>
 void call(void (*kernel)(Parameters...), void** arguments) {
-  [&]<size_t... i>(std::index_sequence<i...>) {
+  [&]<size_t... i>(std::index_sequence<i...>) __attribute__((no_sanitize("thread"))) {
     kernel(*static_cast<Parameters*>(arguments[i])...);
   }(std::index_sequence_for<Parameters...>{});
 }
