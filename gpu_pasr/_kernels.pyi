@@ -78,7 +78,7 @@ class Run:
     ) -> None: ...
 
 class RankedMatrix:
-    """X of shape (n, p), ranked. It takes at most 12 bytes a cell."""
+    """X of shape (n, p), ranked. It takes at most 12 bytes a cell, and 256 more a row."""
 
     def __init__(self, X: NDArray[np.float64], run: Run) -> None: ...
     def export(self) -> tuple[NDArray[np.uint8], NDArray[np.float64], bool]:
@@ -180,5 +180,6 @@ def sum_trees(
     values: NDArray[np.float64],
     queries: NDArray[np.float64],
     run: Run,
+    path: VectorPath = ...,
 ) -> NDArray[np.float64]:
     """The sum, (m,), of trees given as (n_trees, nodes) arrays, at `queries` of shape (p, m)."""

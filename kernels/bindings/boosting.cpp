@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <bit>
 #include <cmath>
+#include <span>
 
 #include "shared.hpp"
 
@@ -57,16 +58,21 @@ nb::tuple boost_all(const std::vector<std::shared_ptr<Engine>>& engines,
 }
 
 nb::object sum_trees(const Matrix<u32>& codes, const Matrix<double>& thresholds,
-                     const Matrix<double>& values, const QueryColumns& columns, const Run& run) {
+                     const Matrix<double>& values, const QueryColumns& columns, const Run& run,
+                     VectorPath path) {
   constexpr u32 kQueriesPerTask = 256;
   const Queries queries = as_queries(columns);
   const size_t n_trees = values.shape(0), n_leaves = values.shape(1);
   require(std::has_single_bit(n_leaves) && codes.size() == n_trees * (n_leaves - 1) &&
               thresholds.size() == codes.size(),
           "the arrays do not describe complete trees");
-  require(std::all_of(codes.data(), codes.data() + codes.size(),
-                      [&](u32 code) { return code / 2 < columns.shape(0); }),
+  u32 highest_code = 0;
+  for (const u32 code : std::span(codes.data(), codes.size())) {
+    highest_code = std::max(highest_code, code);
+  }
+  require(codes.size() == 0 || highest_code / 2 < columns.shape(0),
           "a tree splits on a feature that the queries lack");
+  path = resolve(path);
   const ShallowTrees<const double, const u32> trees{static_cast<u32>(std::countr_zero(n_leaves)),
                                                     codes.data(), thresholds.data(), values.data()};
   std::vector<double> sums(queries.size);
@@ -74,7 +80,7 @@ nb::object sum_trees(const Matrix<u32>& codes, const Matrix<double>& thresholds,
     workers.run((queries.size + kQueriesPerTask - 1) / kQueriesPerTask, [&](size_t task, u32) {
       const u32 begin = static_cast<u32>(task) * kQueriesPerTask;
       add_trees(trees, n_trees, queries, begin, std::min(queries.size, begin + kQueriesPerTask),
-                sums.data());
+                sums.data(), path);
     });
   });
   return to_numpy(std::move(sums), {queries.size});
@@ -83,8 +89,10 @@ nb::object sum_trees(const Matrix<u32>& codes, const Matrix<double>& thresholds,
 }  // namespace
 
 void bind_boosting(nb::module_& module) {
+  using namespace nb::literals;
   module.def("boost", &boost_all);
-  module.def("sum_trees", &sum_trees);
+  module.def("sum_trees", &sum_trees, "codes"_a, "thresholds"_a, "values"_a, "queries"_a, "run"_a,
+             "path"_a = VectorPath::kFastest);
 }
 
 }  // namespace pasr

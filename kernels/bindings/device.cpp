@@ -20,7 +20,7 @@ std::span<const Record> records_of(const Records& wave, size_t tree) {
 nb::tuple export_matrix(const RankedMatrix& matrix) {
   const size_t n_features = matrix.n_features();
   const auto rank_bytes = [&](const RankedColumn& column) {
-    return size_t{matrix.n_rows()} << column.width_shift;
+    return size_t{matrix.n_rows()} << column.shift;
   };
   std::vector<ColumnRecord> records;
   size_t n_words = 0;
@@ -28,7 +28,7 @@ nb::tuple export_matrix(const RankedMatrix& matrix) {
   for (u32 feature = 0; feature < n_features; ++feature) {
     const RankedColumn& column = matrix.column(feature);
     records.push_back(
-        {n_words, column.missing_rank, static_cast<u16>(column.width_shift), column.has_missing});
+        {n_words, column.missing_rank, static_cast<u16>(column.shift), column.has_missing});
     n_words += column.values.size() + (rank_bytes(column) + sizeof(double) - 1) / sizeof(double);
     has_missing |= column.has_missing;
   }
@@ -39,7 +39,7 @@ nb::tuple export_matrix(const RankedMatrix& matrix) {
     const RankedColumn& column = matrix.column(feature);
     double* ranks =
         std::copy(column.values.begin(), column.values.end(), &words[records[feature].first_word]);
-    std::memcpy(ranks, column.packed_ranks, rank_bytes(column));
+    std::memcpy(ranks, column.bytes, rank_bytes(column));
   }
   return nb::make_tuple(to_numpy(std::move(columns), {n_features, sizeof(ColumnRecord)}),
                         to_numpy(std::move(words), {n_words}), has_missing);

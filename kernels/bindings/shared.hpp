@@ -52,9 +52,11 @@ struct Run {
 
 inline Queries as_queries(const QueryColumns& columns) {
   require(columns.shape(1) <= kMaxRows, "too many queries in one call");
+  require(columns.shape(0) <= kMaxFeatures, "the queries have too many features");
   const bool has_missing = std::any_of(columns.data(), columns.data() + columns.size(),
                                        [](double value) { return value != value; });
-  return {columns.data(), static_cast<u32>(columns.shape(1)), nullptr, has_missing};
+  return {columns.data(), static_cast<u32>(columns.shape(1)), nullptr, has_missing,
+          static_cast<u32>(columns.shape(0))};
 }
 
 void bind_forests(nb::module_& module);

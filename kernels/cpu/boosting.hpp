@@ -42,6 +42,14 @@ void boost(const Engine& engine, const Queries& rows, const double* target, Key 
 
 // Adds each tree's value at queries [begin, end) to `sums`, in the order of the trees.
 void add_trees(ShallowTrees<const double, const u32> trees, size_t n_trees, const Queries& queries,
-               u32 begin, u32 end, double* sums);
+               u32 begin, u32 end, double* sums, VectorPath path);
+
+// The same by vectors, for trees of up to kMostSweptDepth levels. Returns the first query that is
+// left over.
+constexpr u32 kMostSweptDepth = 4;
+u32 sweep_trees_avx2(ShallowTrees<const double, const u32> trees, size_t n_trees,
+                     const Queries& queries, u32 begin, u32 end, double* sums);
+u32 sweep_trees_avx512(ShallowTrees<const double, const u32> trees, size_t n_trees,
+                       const Queries& queries, u32 begin, u32 end, double* sums);
 
 }  // namespace pasr

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <numeric>
+#include <span>
 #include <vector>
 
 #include "../common/tree_keys.hpp"
@@ -38,6 +39,7 @@ class FeatureDraw {
 
   u32 n_drawn() const { return static_cast<u32>(n_drawn_); }
   u32 n_features() const { return static_cast<u32>(n_features_); }
+  std::span<const u32> drawn() const { return {drawn_.data(), n_drawn_}; }
   u32 operator[](u32 draw) const { return drawn_[draw]; }
 
  private:

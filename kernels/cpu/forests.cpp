@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <optional>
 
 #include "leaves/leaf_summary.hpp"
 #include "row_sampler.hpp"
@@ -13,6 +14,7 @@ namespace pasr {
 namespace {
 
 constexpr size_t kWaveBytesPerWorker = size_t{1} << 20;
+constexpr u32 kFewestQueriesForCrowns = 2048;
 constexpr size_t kFewestTreesPerWorker = 8;
 constexpr u32 kDescentsPerTask = 1024;  // enough to be worth starting a thread for
 
@@ -63,38 +65,47 @@ class BatchGrower {
   std::vector<std::unique_ptr<TreeAssembler>> assemblers_;
 };
 
+// Sorting a feature of the queries costs about what one tree's crown saves.
+bool crowns_pay(const Engine& engine, const Queries& queries, size_t n_trees) {
+  return queries.size >= kFewestQueriesForCrowns && n_trees >= engine.matrix().n_features() &&
+         !queries.training_rows && !engine.link_format().is_wide;
+}
+
 // Sends queries down stored trees, with scratch space for each worker that turns up.
 class BatchWalker {
  public:
-  BatchWalker(const Engine& engine, const Queries& queries, Workers& workers)
+  BatchWalker(const Engine& engine, const Queries& queries, size_t n_trees, Workers& workers)
       : engine_(engine),
         path_(resolve(engine.procedure().vector_path)),
-        keys_(queries, engine.matrix().n_features(), workers),
+        keys_(queries, workers),
         all_queries_(queries.size),
         bags_(workers.size()) {
     std::iota(all_queries_.begin(), all_queries_.end(), 0u);
+    if (crowns_pay(engine, queries, n_trees)) {
+      ranks_ = std::make_unique<QueryRanks>(queries, workers);
+    }
   }
 
-  // `leaves` has a row for each tree, and `key_of(i)` is the key of trees[i].
-  void walk(const StoredTree* trees, u32 n_trees, auto key_of, u32 worker, i32* leaves) {
+  // `leaves` has a row for each tree.
+  void walk(const StoredTree* trees, u32 n_trees, i32* leaves) const {
+    find_leaves({engine_.link_format(), keys_, trees, n_trees, all_queries_.data(),
+                 keys_.queries().size, leaves, ranks_.get()},
+                path_);
+  }
+
+  // Walks only the rows that the tree did not draw.
+  void walk_out_of_bag(const StoredTree& tree, Key key, u32 worker, i32* leaves) {
     const Queries& queries = keys_.queries();
-    const LinkFormat& format = engine_.link_format();
-    if (!queries.training_rows) {
-      return find_leaves({format, keys_, trees, n_trees, all_queries_.data(), queries.size, leaves},
-                         path_);
-    }
     std::unique_ptr<Bag>& bag = bags_[worker];
     if (!bag) bag.reset(new Bag{{engine_.procedure(), engine_.matrix().n_rows()}, all_queries_});
-    for (u32 index = 0; index < n_trees; ++index, leaves += queries.size) {
-      bag->sampler.count_draws(key_of(index));
-      u32 *left_out = bag->left_out.data(), n_left_out = 0;
-      for (u32 query = 0, size = queries.size; query < size; ++query) {
-        left_out[n_left_out] = query;
-        n_left_out += !bag->sampler.in_bag(queries.training_rows[query]);
-      }
-      std::fill_n(leaves, queries.size, kNoLeaf);
-      find_leaves({format, keys_, trees + index, 1, left_out, n_left_out, leaves}, path_);
+    bag->sampler.count_draws(key);
+    u32 *left_out = bag->left_out.data(), n_left_out = 0;
+    for (u32 query = 0, size = queries.size; query < size; ++query) {
+      left_out[n_left_out] = query;
+      n_left_out += !bag->sampler.in_bag(queries.training_rows[query]);
     }
+    std::fill_n(leaves, queries.size, kNoLeaf);
+    find_leaves({engine_.link_format(), keys_, &tree, 1, left_out, n_left_out, leaves}, path_);
   }
 
  private:
@@ -106,6 +117,7 @@ class BatchWalker {
   const Engine& engine_;
   VectorPath path_;
   QueryKeys keys_;
+  std::unique_ptr<QueryRanks> ranks_;
   std::vector<u32> all_queries_;
   std::vector<std::unique_ptr<Bag>> bags_;
 };
@@ -218,8 +230,20 @@ u64 Engine::run(const ForestBatch& batch, const Queries& queries, Reducer& reduc
   const size_t n_leaves = std::min(queries.size, procedure_.n_samples);
   const size_t n_values = leaf_width_ ? n_leaves * leaf_width_ : size_t{2} * procedure_.n_samples;
   const size_t bytes_per_tree = 256 + queries.size * sizeof(i32) + n_values * sizeof(double);
+  // So many queries reach nearly every node, and are quicker walked than partitioned.
+  std::optional<BatchWalker> walker;
+  const size_t n_trees = batch.keys.size() * batch.n_trees;
+  if (queries.size / 2 >= procedure_.n_samples && crowns_pay(*this, queries, n_trees)) {
+    walker.emplace(*this, queries, n_trees, workers);
+  }
   const auto answer = [&](const TreeRun& run) {
-    grower.grow(run.first, run.worker, queries, Growth::kTowardQueries, *run.scratch, run.leaves);
+    if (walker) {
+      grower.grow(run.first, run.worker, Queries{}, Growth::kWhole, *run.scratch, nullptr);
+      const StoredTree packed = pack_splits(run.scratch->splits, link_format_);
+      walker->walk(&packed, 1, run.leaves);
+    } else {
+      grower.grow(run.first, run.worker, queries, Growth::kTowardQueries, *run.scratch, run.leaves);
+    }
     run.answers->tree = {run.scratch};
   };
   run_waves({batch.keys.size(), batch.n_trees, bytes_per_tree, 1}, queries.size, answer, reducer,
@@ -230,15 +254,16 @@ u64 Engine::run(const ForestBatch& batch, const Queries& queries, Reducer& reduc
 void Engine::run(const StoredForests& forests, const Queries& queries, Reducer& reducer,
                  Workers& workers) const {
   check(queries);
-  BatchWalker walker(*this, queries, workers);
+  BatchWalker walker(*this, queries, forests.trees.size(), workers);
   const auto answer = [&](const TreeRun& run) {
     const StoredTree* trees = &forests.trees[run.first];
-    const auto key_of = [&](u32 place) {
-      const size_t index = run.first + place;
-      return tree_key(forests.keys[index / forests.n_trees], index % forests.n_trees);
-    };
-    walker.walk(trees, run.size, key_of, run.worker, run.leaves);
-    for (u32 place = 0; place < run.size; ++place) {
+    if (!queries.training_rows) walker.walk(trees, run.size, run.leaves);
+    for (size_t place = 0; place < run.size; ++place) {
+      if (queries.training_rows) {
+        const size_t index = run.first + place;
+        const Key key = tree_key(forests.keys[index / forests.n_trees], index % forests.n_trees);
+        walker.walk_out_of_bag(trees[place], key, run.worker, run.leaves + place * queries.size);
+      }
       run.answers[place].tree = trees[place].reader(forests.common);
     }
   };

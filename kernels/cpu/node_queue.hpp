@@ -5,6 +5,8 @@
 #pragma once
 
 #include <algorithm>
+#include <span>
+#include <utility>
 #include <vector>
 
 #include "../common/random.hpp"
@@ -25,48 +27,55 @@ struct Range {
 struct Node {
   Range rows, held_back, queries;
   u32 depth;
-  u32 left_of;  // in a stored tree, the split whose left child this is
+  u32 right_turns;  // on the way here, at splits that the tree keeps
   Key key;
 };
 
 // Most nodes are tiny, and their cost is in mispredicted branches. Taking them in runs of one size
 // makes the branches predictable and lets the processor overlap independent nodes.
-enum SizeClass : u32 { kUnreached, kSingleRow, kTwoRows, kOneVector, kAnySize, kSizeClasses };
-
 class NodeQueues {
  public:
-  // The small classes must be drained once they hold this many nodes.
-  static constexpr u32 kMostDeferred = 64;
+  static constexpr u32 kMostSmallRows = 16;
 
-  explicit NodeQueues(u32 vector_rows) : vector_rows_(vector_rows) {
-    // Draining can turn each deferred node into one for each of its rows.
-    for (auto& nodes : nodes_) nodes.resize((kMostDeferred + 2) * vector_rows);
+  NodeQueues() {
+    // Draining can put all the deferred rows into nodes of one size.
+    nodes_[kUnwanted].resize(1);
+    for (u32 size = 1; size <= kLarge; ++size) {
+      nodes_[size].resize((kMostDeferredRows + 2 * kMostSmallRows) / size + 1);
+    }
   }
 
-  void push(const Node& node) {
-    const u32 size = node.rows.size;
-    const u32 by_size = kSingleRow + (size > 1) + (size > 2) + (size > vector_rows_);
-    const u32 size_class = by_size * (node.queries.size != 0);
-    nodes_[size_class][counts_[size_class]++] = node;
-    counts_[kUnreached] = 0;
+  [[gnu::always_inline]] void push(const Node& node, bool is_wanted) {
+    const u32 queue = std::clamp(node.rows.size, 1u, kLarge) * is_wanted;
+    nodes_[queue][counts_[queue]++] = node;
+    counts_[kUnwanted] = 0;
+    n_deferred_rows_ += queue * (queue != kLarge);
   }
+
+  bool has_large() const { return counts_[kLarge] > 0; }
+  bool must_drain() const { return n_deferred_rows_ >= kMostDeferredRows; }
 
   // Takes the latest large node, and makes room for its children.
   Node pop_large() {
-    std::vector<Node>& large = nodes_[kAnySize];
-    if (counts_[kAnySize] + 1 >= large.size()) large.resize(2 * large.size());
-    return large[--counts_[kAnySize]];
+    std::vector<Node>& large = nodes_[kLarge];
+    if (counts_[kLarge] + 1 >= large.size()) large.resize(2 * large.size());
+    return large[--counts_[kLarge]];
   }
 
-  u32 size(SizeClass size_class) const { return counts_[size_class]; }
-  u32 n_deferred() const { return counts_[kSingleRow] + counts_[kTwoRows] + counts_[kOneVector]; }
-  const Node& at(SizeClass size_class, u32 index) const { return nodes_[size_class][index]; }
-  void clear(SizeClass size_class) { counts_[size_class] = 0; }
+  // Empties the queue of small nodes of one size, for use until others of that size are pushed.
+  // Sizes are taken from the largest down to 1, so that the nodes' children are taken too.
+  std::span<const Node> take_small(u32 size) {
+    if (size == 1) n_deferred_rows_ = 0;
+    return {nodes_[size].data(), std::exchange(counts_[size], 0)};
+  }
 
  private:
-  u32 vector_rows_;
-  std::vector<Node> nodes_[kSizeClasses];
-  u32 counts_[kSizeClasses] = {};
+  static constexpr u32 kUnwanted = 0, kLarge = kMostSmallRows + 1;
+  static constexpr u32 kMostDeferredRows = 1024;
+
+  std::vector<Node> nodes_[kLarge + 1];
+  u32 counts_[kLarge + 1] = {};
+  u32 n_deferred_rows_ = 0;
 };
 
 }  // namespace pasr

@@ -12,6 +12,8 @@
 #endif
 
 #define PASR_AVX2
+#include "vector/feature_lanes.hpp"
+#include "vector/shallow_sweep.hpp"
 #include "vector/tree_grower.hpp"
 #include "vector/tree_walker.hpp"
 
@@ -19,6 +21,16 @@ namespace pasr {
 
 std::unique_ptr<Grower> make_avx2_grower(const GrowerSetup& setup) {
   return std::unique_ptr<Grower>(new avx2::TreeGrower(setup));
+}
+
+std::unique_ptr<RowSearch> make_avx2_row_search(const RankedMatrix& matrix,
+                                                const Procedure& procedure) {
+  return std::unique_ptr<RowSearch>(new avx2::FeatureLanes(matrix, procedure));
+}
+
+u32 sweep_trees_avx2(ShallowTrees<const double, const u32> trees, size_t n_trees,
+                     const Queries& queries, u32 begin, u32 end, double* sums) {
+  return avx2::sweep_trees<kMostSweptDepth>(trees, n_trees, queries, begin, end, sums);
 }
 
 void find_leaves_avx2(const Walk& walk) { avx2::walk_each_tree(walk); }

@@ -10,6 +10,9 @@
 #include <cmath>
 #include <new>
 
+#include "ranking.hpp"
+#include "vector_path.hpp"
+
 namespace pasr {
 
 namespace {
@@ -17,7 +20,7 @@ namespace {
 static_assert(std::endian::native == std::endian::little, "narrow ranks are read as low bytes");
 
 constexpr size_t kHugePage = size_t{1} << 21;
-constexpr size_t kFewestForRadixSort = 2048;
+constexpr u32 kMostBytesInRow = 256;
 
 // Trees read ranks at random, so a large block asks for huge pages to spare the TLB. Pages that are
 // never touched cost nothing.
@@ -32,77 +35,15 @@ unsigned char* allocate_ranks(size_t n_bytes) {
   return static_cast<unsigned char*>(block);
 }
 
-struct Cell {
-  u32 key;  // the value's top 32 bits, arranged to sort as the values do
-  u32 row;
-};
-
-u32 coarse_key(double value) {
-  u64 bits;
-  std::memcpy(&bits, &value, sizeof bits);
-  return static_cast<u32>((value < 0 ? ~bits : bits | 1ULL << 63) >> 32);
-}
-
-void sort_by_key(std::vector<Cell>& cells) {
-  constexpr u32 kDigitBits = 11, kDigits = 1u << kDigitBits;
-  std::vector<Cell> sorted(cells.size());
-  for (u32 shift = 0; shift < 32; shift += kDigitBits) {
-    u32 next[kDigits + 1] = {};
-    for (const Cell cell : cells) ++next[(cell.key >> shift) % kDigits + 1];
-    for (u32 digit = 1; digit < kDigits; ++digit) next[digit] += next[digit - 1];
-    for (const Cell cell : cells) sorted[next[(cell.key >> shift) % kDigits]++] = cell;
-    cells.swap(sorted);
-  }
-}
-
-// The rows that are not missing, in increasing order of value.
-std::vector<Cell> sort_present(const std::vector<double>& values) {
-  std::vector<Cell> cells;
-  cells.reserve(values.size());
-  for (u32 row = 0; row < values.size(); ++row) {
-    require(!std::isinf(values[row]), "X holds an infinite value");
-    if (!std::isnan(values[row])) cells.push_back({coarse_key(values[row]), row});
-  }
-  const auto by_value = [&](Cell a, Cell b) { return values[a.row] < values[b.row]; };
-  if (cells.size() < kFewestForRadixSort) {
-    std::sort(cells.begin(), cells.end(), by_value);
-    return cells;
-  }
-  sort_by_key(cells);
-  for (auto run = cells.begin(), end = run; run != cells.end(); run = end) {
-    end = std::find_if(run, cells.end(), [&](Cell cell) { return cell.key != run->key; });
-    if (!std::is_sorted(run, end, by_value)) std::sort(run, end, by_value);
-  }
-  return cells;
-}
-
-// Fills `column.values`, and returns each row's rank, or 0 if it is missing.
-std::vector<u32> rank_values(const std::vector<double>& values, RankedColumn& column) {
-  constexpr double kNoValue = std::numeric_limits<double>::quiet_NaN();
-  const std::vector<Cell> present = sort_present(values);
-  column.has_missing = present.size() < values.size();
-  column.values.reserve(present.size() + 2);
-  column.values.push_back(kNoValue);
-  std::vector<u32> ranks(values.size(), 0);
-  for (const Cell cell : present) {
-    if (values[cell.row] != column.values.back()) column.values.push_back(values[cell.row]);
-    ranks[cell.row] = static_cast<u32>(column.values.size() - 1);
-  }
-  column.missing_rank = static_cast<i32>(column.values.size());
-  column.values.push_back(kNoValue);
-  column.values.shrink_to_fit();
-  return ranks;
-}
-
 // `next_free` points into a block with room for 4 bytes a row, and 4 more, for every column.
 void pack_ranks(const std::vector<u32>& ranks, std::atomic<unsigned char*>& next_free,
                 RankedColumn& column) {
-  column.width_shift = column.missing_rank <= 0xff ? 0 : column.missing_rank <= 0xffff ? 1 : 2;
-  const size_t width = size_t{1} << column.width_shift;
-  column.width_mask = static_cast<u32>((1ULL << (8 * width)) - 1);
+  column.shift = column.missing_rank <= 0xff ? 0 : column.missing_rank <= 0xffff ? 1 : 2;
+  const size_t width = size_t{1} << column.shift;
+  column.mask = static_cast<u32>((1ULL << (8 * width)) - 1);
   unsigned char* packed =
       next_free.fetch_add(static_cast<ptrdiff_t>((ranks.size() * width + 7) / 4 * 4));
-  column.packed_ranks = packed;
+  column.bytes = packed;
   // Each word's spare bytes are overwritten by the next rank.
   for (size_t row = 0; row < ranks.size(); ++row) {
     const u32 rank = ranks[row] != 0 ? ranks[row] : static_cast<u32>(column.missing_rank);
@@ -124,7 +65,46 @@ RankedMatrix::RankedMatrix(const double* data, size_t n_rows, size_t n_features,
     const double* first = data + static_cast<ptrdiff_t>(feature) * feature_stride;
     std::vector<double> values(n_rows);
     for (u32 row = 0; row < n_rows_; ++row) values[row] = first[row * row_stride];
-    pack_ranks(rank_values(values, columns_[feature]), next_free, columns_[feature]);
+    const auto is_infinite = [](double value) { return std::isinf(value); };
+    require(std::none_of(values.begin(), values.end(), is_infinite), "X holds an infinite value");
+    RankedColumn& column = columns_[feature];
+    const std::vector<u32> ranks = rank_values(values, column.values);
+    column.missing_rank = static_cast<i32>(column.values.size() - 1);
+    column.has_missing = std::find(ranks.begin(), ranks.end(), 0) != ranks.end();
+    pack_ranks(ranks, next_free, column);
+  });
+  if (has_avx2()) copy_by_row(workers);  // only RowSearch needs it
+}
+
+void RankedMatrix::copy_by_row(Workers& workers) {
+  // The widest come first, so that no rank straddles two words.
+  u32 row_bytes = 0;
+  for (const u32 shift : {2, 1, 0}) {
+    for (RankedColumn& column : columns_) {
+      if (column.shift != shift) continue;
+      column.offset_in_row = row_bytes;
+      row_bytes += 1u << shift;
+    }
+  }
+  if (row_bytes > kMostBytesInRow) return;
+  const u32 row_shift = static_cast<u32>(std::bit_width(row_bytes - 1));
+  // The spare bytes let the last row be read a whole vector at a time.
+  ranks_by_row_.reset(allocate_ranks((size_t{n_rows_} << row_shift) + 64));
+  for (RankedColumn& column : columns_) {
+    column.by_row = {ranks_by_row_.get() + column.offset_in_row, row_shift, column.mask};
+  }
+  constexpr size_t kRowsPerTask = 256;
+  workers.run((n_rows_ + kRowsPerTask - 1) / kRowsPerTask, [&](size_t task, u32) {
+    const size_t begin = task * kRowsPerTask, end = std::min<size_t>(n_rows_, begin + kRowsPerTask);
+    for (const RankedColumn& column : columns_) {
+      const auto copy = [=, to = ranks_by_row_.get() + column.offset_in_row,
+                         from = column.bytes]<typename Rank>(Rank) {
+        for (size_t row = begin; row < end; ++row) {
+          std::memcpy(to + (row << row_shift), from + row * sizeof(Rank), sizeof(Rank));
+        }
+      };
+      column.shift == 0 ? copy(char{}) : column.shift == 1 ? copy(short{}) : copy(u32{});
+    }
   });
 }
 

@@ -13,23 +13,29 @@
 
 namespace pasr {
 
-// One feature. Its distinct values have ranks 1, 2, ...; a missing value ranks above them all, and
-// rank 0 is left free for the search that sends missing values left.
-struct RankedColumn {
-  const unsigned char* packed_ranks = nullptr;  // 1, 2 or 4 bytes a row, readable 4 bytes at a time
-  std::vector<double> values;                   // by rank
-  u32 width_shift = 0;                          // log2 of the bytes a row
-  u32 width_mask = 0;
-  i32 missing_rank = 0;
-  bool has_missing = false;
+// Where to read one feature's ranks. Each takes 1, 2 or 4 bytes, and can be read as 4.
+struct RankView {
+  const unsigned char* bytes = nullptr;
+  u32 shift = 0;  // log2 of the bytes from one row to the next
+  u32 mask = 0;
 
   i32 rank(u32 row) const {
     u32 word;
-    std::memcpy(&word, packed_ranks + (size_t{row} << width_shift), sizeof word);
-    return static_cast<i32>(word & width_mask);
+    std::memcpy(&word, bytes + (size_t{row} << shift), sizeof word);
+    return static_cast<i32>(word & mask);
   }
 
-  void prefetch(u32 row) const { __builtin_prefetch(packed_ranks + (size_t{row} << width_shift)); }
+  void prefetch(u32 row) const { __builtin_prefetch(bytes + (size_t{row} << shift)); }
+};
+
+// One feature. Its distinct values have ranks 1, 2, ...; a missing value ranks above them all, and
+// rank 0 is left free for the search that sends missing values left.
+struct RankedColumn : RankView {
+  RankView by_row;  // the same ranks in the matrix's copy by row, if it has one
+  u32 offset_in_row = 0;
+  i32 missing_rank = 0;
+  bool has_missing = false;
+  std::vector<double> values;  // by rank
 
   // The threshold that parts two ranks.
   double midpoint(i32 lower_rank, i32 upper_rank) const {
@@ -51,13 +57,20 @@ class RankedMatrix {
   u32 n_features() const { return static_cast<u32>(columns_.size()); }
   const RankedColumn& column(u32 feature) const { return columns_[feature]; }
 
+  // A node with few rows has a cache line for each rank in a column, but only one or two for all of
+  // a row's. So if rows are short there is a second copy, row by row. Otherwise this is null.
+  const unsigned char* ranks_by_row() const { return ranks_by_row_.get(); }
+  u32 row_shift() const { return columns_[0].by_row.shift; }
+
  private:
+  void copy_by_row(Workers& workers);
+
   struct Free {
     void operator()(void* block) const { std::free(block); }
   };
 
   u32 n_rows_;
-  std::unique_ptr<unsigned char, Free> ranks_;  // of all the columns
+  std::unique_ptr<unsigned char, Free> ranks_, ranks_by_row_;  // of all the columns
   std::vector<RankedColumn> columns_;
 };
 

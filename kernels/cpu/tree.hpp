@@ -15,6 +15,7 @@ struct Queries {
   // If set, each query's row in X: a tree then answers only for the rows that it did not draw.
   const i32* training_rows = nullptr;
   bool has_missing = true;  // false promises that no value is NaN
+  u32 n_features = 0;
 
   const double* column(u32 feature) const { return data + size_t{feature} * size; }
 };
@@ -27,6 +28,9 @@ struct Split {
   u32 feature : 31;
   u32 missing_goes_left : 1;
   u32 right_leaves;
+
+  // Twice the feature, plus 1 if missing values go left.
+  u32 side() const { return 2 * static_cast<u32>(feature) + missing_goes_left; }
 
   bool sends_left(double value) const {
     return (value <= threshold) | ((value != value) & missing_goes_left);
@@ -78,11 +82,16 @@ struct LeafReader {
   // The values of `size` leaves of one value each.
   void gather(const i32* numbers, size_t size, double* found) const {
     const LeafReader reader = *this;
-    if (codes && leaves->leaf_values.empty()) {
-      for (size_t at = 0; at < size; ++at) found[at] = common_values[reader.code(numbers[at])];
-    } else {
-      for (size_t at = 0; at < size; ++at) found[at] = *reader.values(numbers[at], 1);
+    const auto fill = [&](auto value_of) {
+#pragma GCC unroll 4
+      for (size_t at = 0; at < size; ++at) found[at] = value_of(numbers[at]);
+    };
+    const double* own = leaves->leaf_values.data();
+    if (!codes) return fill([&](size_t leaf) { return own[leaf]; });
+    if (leaves->leaf_values.empty()) {
+      return fill([&](size_t leaf) { return reader.common_values[reader.code(leaf)]; });
     }
+    fill([&](size_t leaf) { return *reader.values(leaf, 1); });
   }
 };
 

@@ -46,7 +46,7 @@ def answers(forest, settings, X, rows=None):
 
 
 @pytest.mark.parametrize("storage", STORAGES, ids=str)
-@pytest.mark.parametrize("batch", [7, 10_000])
+@pytest.mark.parametrize("batch", [7, 1000, 3000], ids=["scalar", "vector", "crown"])
 @pytest.mark.parametrize("missing", [False, True])
 def test_every_bit_of_a_threshold_counts(storage, batch, missing):
     # Many of these share their top 32 bits, and some thresholds have no other bits.
@@ -55,6 +55,7 @@ def test_every_bit_of_a_threshold_counts(storage, batch, missing):
     thresholds = x[:-1] / 2 + x[1:] / 2
     near = [np.nextafter(thresholds, to) for to in (-np.inf, np.inf)]
     queries = np.concatenate([x, thresholds, *near, [0.0, -0.0, np.inf, -np.inf]])
+    queries = np.resize(queries, max(batch, len(queries)))
     expected = np.searchsorted(thresholds, queries)
     forest = stored(x[:, None], np.arange(len(x)), 20, bootstrap=False, **storage)
     for start in range(0, len(queries), batch):
@@ -77,6 +78,32 @@ def test_every_walk_finds_the_growers_leaves(settings, random_splits):
         forest = stored(X, y, 9, **settings, **storage)
         for case, wanted in zip(cases, expected, strict=True):
             assert_array_equal(answers(forest, settings, *case), wanted, err_msg=str(storage))
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("n", [1, 60, 900], ids=["no crown", "all crown", "crown and walk"])
+@pytest.mark.parametrize("missing", [False, True])
+def test_many_queries_get_the_answers_of_a_few(path, n, missing):
+    # More than one block of ranks; a batch of 2,000 is too small to be ranked at all.
+    settings = {"max_features": 3, "vector_path": path, "random_splits": n == 900}
+    X, y = make_data(settings, n)
+    queries = awkward_features(np.random.default_rng(1), 33_000)
+    queries[::3, 1] += 0.5  # on a threshold
+    queries[:2, 0] = np.inf, -np.inf
+    queries[:, 2] = np.where(np.arange(33_000) < 32_512, queries[:, 2], np.nan)
+    if not missing:
+        queries[np.isnan(queries)] = 1
+    forest = make_forest(X, y, 8, **settings)
+    expected = np.vstack([predict(forest, some) for some in np.array_split(queries, 17)])
+    assert_array_equal(predict(forest, queries), expected)
+    assert_array_equal(predict(stored(X, y, 8, **settings), queries, _kernels.Run(2)), expected)
+
+
+def test_a_crown_stops_in_a_lopsided_tree():
+    # Alternating outcomes lose one row at each split.
+    x = np.arange(1200.0)[:, None]
+    forest = stored(x, x[:, 0] % 2, bootstrap=False)
+    assert_array_equal(predict(forest, np.repeat(x, 2, axis=0)), np.repeat(x % 2, 2, axis=0))
 
 
 @pytest.mark.parametrize("storage", STORAGES, ids=str)

@@ -21,14 +21,18 @@ class TreeMoments final : public Reducer {
 
   void add(size_t forest, const TreeAnswer* answers, u32 n_answers, u32 begin, u32 end) override {
     const size_t first_query = forest * n_queries_;
-    for (u32 index = 0; index < n_answers; ++index) {
-      if (width_ > 1) {
-        add_tree(answers[index], first_query, begin, end, width_);
-      } else if (out_of_bag_ || counts[first_query + begin] == 0) {
-        add_tree(answers[index], first_query, begin, end, std::integral_constant<size_t, 1>());
-      } else {
-        add_later_tree(answers[index], first_query, begin, end);
-      }
+    u32 index = 0;
+    if (width_ == 1 && !out_of_bag_) {
+      // Once a tree has set the offsets, the common case needs no test for each query.
+      if (counts[first_query + begin] == 0)
+        add_tree(answers[index++], first_query, begin, end, kOne);
+      for (; index + 4 <= n_answers; index += 4)
+        add_trees<4>(answers + index, first_query, begin, end);
+      for (; index < n_answers; ++index) add_trees<1>(answers + index, first_query, begin, end);
+    }
+    for (; index < n_answers; ++index) {
+      width_ == 1 ? add_tree(answers[index], first_query, begin, end, kOne)
+                  : add_tree(answers[index], first_query, begin, end, width_);
     }
   }
 
@@ -47,6 +51,8 @@ class TreeMoments final : public Reducer {
   std::vector<i32> counts;               // (n_forests, n_queries): the trees that answered
 
  private:
+  static constexpr std::integral_constant<size_t, 1> kOne{};
+
   // Sums are of offsets from the first tree, which keeps the variance accurate at any mean.
   void add_tree(const TreeAnswer& answer, size_t first_query, u32 begin, u32 end, auto width) {
     // Listing the answered queries first spares a branch, and lets the leaves' cache misses
@@ -75,16 +81,23 @@ class TreeMoments final : public Reducer {
     }
   }
 
-  // The common case needs no test for each query: one value a leaf, and every query answered.
-  void add_later_tree(const TreeAnswer& answer, size_t first_query, u32 begin, u32 end) {
+  template <u32 kTrees>
+  void add_trees(const TreeAnswer* answers, size_t first_query, u32 begin, u32 end) {
     const size_t size = end - begin, first = first_query + begin;
-    double values[kQueriesPerReduction];
-    answer.tree.gather(answer.leaf_of_query + begin, size, values);
+    double values[kTrees][kQueriesPerReduction];
+    for (u32 tree = 0; tree < kTrees; ++tree) {
+      answers[tree].tree.gather(answers[tree].leaf_of_query + begin, size, values[tree]);
+    }
     for (size_t place = 0; place < size; ++place) {
-      const double offset = values[place] - firsts_[first + place];
-      means[first + place] += offset;
-      variances[first + place] += offset * offset;
-      ++counts[first + place];
+      double sum = means[first + place], squares = variances[first + place];
+      for (u32 tree = 0; tree < kTrees; ++tree) {
+        const double offset = values[tree][place] - firsts_[first + place];
+        sum += offset;
+        squares += offset * offset;
+      }
+      means[first + place] = sum;
+      variances[first + place] = squares;
+      counts[first + place] += kTrees;
     }
   }
 

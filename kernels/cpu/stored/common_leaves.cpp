@@ -10,7 +10,7 @@ CommonLeaves::CommonLeaves(const Procedure& procedure, const Outcome& outcome) {
   if (procedure.leaf_kind == LeafKind::kMean) {
     // Class 0 may be written as 0.0 or as -0.0.
     const u32 most = procedure.n_classes ? procedure.n_classes + 1 : outcome.n_rows;
-    slots_.assign(std::bit_ceil(2 * most), kNotCommon);
+    slots_.assign(std::bit_ceil(3 * most), kNotCommon);
     for (u32 row = 0; row < outcome.n_rows; ++row) add(outcome.column(0) + row);
   } else if (procedure.leaf_kind == LeafKind::kClassShares) {
     width_ = procedure.n_classes;

@@ -32,7 +32,7 @@ class CommonLeaves {
 
   u32 width_ = 1;
   std::vector<double> values_;
-  std::vector<u32> slots_;  // a hash table of leaf numbers, at most half full
+  std::vector<u32> slots_;  // a hash table of leaf numbers, mostly empty
 };
 
 }  // namespace pasr

@@ -8,29 +8,6 @@ namespace {
 
 constexpr size_t kCodePadding = sizeof(u32) - 1;
 
-void pack_splits(const std::vector<Split>& splits, const LinkFormat& format, StoredTree& stored) {
-  const size_t n_splits = splits.size();
-  stored.splits.resize(n_splits);
-  stored.right_leaves.resize(format.is_wide ? n_splits : 0);
-  std::vector<u32> lows(n_splits);
-  u32 any_low = 0;
-  const auto on_right = [&](size_t index) { return splits[index].right_leaves; };
-  visit_splits(n_splits, on_right, [&](size_t index, u32 on_left) {
-    const Split& split = splits[index];
-    const i64 bits = ordered_bits(split.threshold);
-    u32 link = 2 * static_cast<u32>(split.feature) + split.missing_goes_left;
-    link |= LinkFormat::kLeftIsLeaf * (on_left == 1);
-    if (format.is_wide) {
-      stored.right_leaves[index] = split.right_leaves;
-    } else {
-      link |= split.right_leaves << format.side_bits;
-    }
-    stored.splits[index] = {link, static_cast<i32>(bits >> 32)};
-    any_low |= lows[index] = static_cast<u32>(bits);
-  });
-  if (any_low != 0) stored.threshold_lows = std::move(lows);
-}
-
 // Replaces the common leaves by codes, if that saves room.
 void code_leaves(const CommonLeaves& common, StoredTree& stored) {
   const std::vector<double>& values = stored.leaves.leaf_values;
@@ -74,9 +51,32 @@ LeafReader StoredTree::reader(const CommonLeaves& common) const {
   return {&leaves, leaf_codes.data(), common.values(), code_bytes, common.size()};
 }
 
-StoredTree pack_tree(const Tree& tree, const LinkFormat& format, const CommonLeaves& common) {
+StoredTree pack_splits(const std::vector<Split>& splits, const LinkFormat& format) {
   StoredTree stored;
-  pack_splits(tree.splits, format, stored);
+  const size_t n_splits = splits.size();
+  stored.splits.resize(n_splits);
+  stored.right_leaves.resize(format.is_wide ? n_splits : 0);
+  std::vector<u32> lows(n_splits);
+  u32 any_low = 0;
+  const auto on_right = [&](size_t index) { return splits[index].right_leaves; };
+  visit_splits(n_splits, on_right, [&](size_t index, u32 on_left) {
+    const Split& split = splits[index];
+    const i64 bits = ordered_bits(split.threshold);
+    u32 link = split.side() | LinkFormat::kLeftIsLeaf * (on_left == 1);
+    if (format.is_wide) {
+      stored.right_leaves[index] = split.right_leaves;
+    } else {
+      link |= split.right_leaves << format.side_bits;
+    }
+    stored.splits[index] = {link, static_cast<i32>(bits >> 32)};
+    any_low |= lows[index] = static_cast<u32>(bits);
+  });
+  if (any_low != 0) stored.threshold_lows = std::move(lows);
+  return stored;
+}
+
+StoredTree pack_tree(const Tree& tree, const LinkFormat& format, const CommonLeaves& common) {
+  StoredTree stored = pack_splits(tree.splits, format);
   stored.leaves = tree;
   if (common.size() > 0) code_leaves(common, stored);
   return stored;

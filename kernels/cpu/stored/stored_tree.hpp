@@ -30,7 +30,7 @@ struct LinkFormat {
 
   LinkFormat(const RankedMatrix& matrix, const Procedure& procedure);
 
-  u32 side_bits;  // a side is twice the feature, plus 1 if missing values go left
+  u32 side_bits;  // for Split::side
   bool is_wide;   // `right_leaves` might not fit in the link
 
   u32 side_mask() const { return (1u << side_bits) - 1; }
@@ -58,9 +58,11 @@ struct StoredTree {
   size_t n_leaves() const { return splits.size() + 1; }
   size_t n_bytes() const;
 
-  bool is_at_most_threshold(double value, size_t split) const {
-    const u32 low = threshold_lows.empty() ? 0 : threshold_lows[split];
-    return ordered_bits(value) <= (i64{splits[split].threshold} << 32 | low);
+  // The inverse of ordered_bits.
+  double threshold(size_t split) const {
+    const u64 high = static_cast<u32>(splits[split].threshold);
+    const u64 bits = high << 32 | (threshold_lows.empty() ? 0 : threshold_lows[split]);
+    return bits >> 63 ? -std::bit_cast<double>(0 - bits) : std::bit_cast<double>(bits);
   }
 
   LeafReader reader(const CommonLeaves& common) const;
@@ -80,6 +82,9 @@ void visit_splits(size_t n_splits, auto on_right, auto visit) {
     visit(split, left);
   }
 }
+
+// Enough to walk, without the leaves.
+StoredTree pack_splits(const std::vector<Split>& splits, const LinkFormat& format);
 
 // `tree` was grown whole.
 StoredTree pack_tree(const Tree& tree, const LinkFormat& format, const CommonLeaves& common);

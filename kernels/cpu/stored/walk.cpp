@@ -84,16 +84,16 @@ class PortableWalk {
 
 }  // namespace
 
-QueryKeys::QueryKeys(const Queries& queries, u32 n_features, Workers& workers)
+QueryKeys::QueryKeys(const Queries& queries, Workers& workers)
     : queries_(queries),
-      row_size_(n_features << queries.has_missing),
+      row_size_(queries.n_features << queries.has_missing),
       keys_(new i32[size_t{row_size_} * queries.size]) {
   constexpr u32 kPerTask = 256;
   workers.run((queries.size + kPerTask - 1) / kPerTask, [&](size_t task, u32) {
     const size_t begin = task * kPerTask, end = std::min<size_t>(queries.size, begin + kPerTask);
     const size_t row_size = row_size_;
     const bool has_missing = queries.has_missing;
-    for (u32 feature = 0; feature < n_features; ++feature) {
+    for (u32 feature = 0; feature < queries.n_features; ++feature) {
       const double* values = queries.column(feature);
       i32* keys = keys_.get() + (feature << has_missing);
       for (size_t query = begin; query < end; ++query) {
@@ -107,13 +107,14 @@ QueryKeys::QueryKeys(const Queries& queries, u32 n_features, Workers& workers)
 
 void find_leaves(const Walk& walk, [[maybe_unused]] VectorPath path) {
   if (walk.format.is_wide) return PortableWalk<true>(walk).run();
-#if defined(__x86_64__)
   const size_t n_keys = size_t{walk.keys.row_size()} * walk.keys.queries().size;
   if (walk.n_asked >= kFewestForVectors && n_keys < 1u << 30) {
+#if defined(__x86_64__)
     if (path == VectorPath::kAvx512) return find_leaves_avx512(walk);
     if (path == VectorPath::kAvx2) return find_leaves_avx2(walk);
-  }
 #endif
+    if (walk.ranks) return find_leaves_baseline(walk);
+  }
   PortableWalk<false>(walk).run();
 }
 

@@ -7,7 +7,8 @@
 
 #include <memory>
 
-#include "stored_tree.hpp"
+#include "crown.hpp"
+#include "query_ranks.hpp"
 
 namespace pasr {
 
@@ -15,7 +16,7 @@ namespace pasr {
 // side (see LinkFormat), in which a missing value is the highest key and the lowest.
 class QueryKeys {
  public:
-  QueryKeys(const Queries& queries, u32 n_features, Workers& workers);
+  QueryKeys(const Queries& queries, Workers& workers);
 
   const Queries& queries() const { return queries_; }
   const i32* data() const { return keys_.get(); }
@@ -36,12 +37,13 @@ struct Walk {
   u32 n_trees;
   const u32* asked;  // the queries to send down
   u32 n_asked;
-  i32* leaves;  // (n_trees, n_queries); those of other queries are left alone
+  i32* leaves;                        // (n_trees, n_queries); those of other queries are left alone
+  const QueryRanks* ranks = nullptr;  // if set, every query is asked, and starts with the crown
 
   // The slow comparison, for a key that equals the split's threshold.
   bool breaks_tie_left(const StoredTree& tree, size_t split, u32 query) const {
     const u32 feature = (tree.splits[split].link & format.side_mask()) / 2;
-    return tree.is_at_most_threshold(keys.queries().column(feature)[query], split);
+    return keys.queries().column(feature)[query] <= tree.threshold(split);
   }
 };
 
@@ -49,6 +51,7 @@ struct Walk {
 void find_leaves(const Walk& walk, VectorPath path);
 
 // For narrow links and fewer than 2^30 keys.
+void find_leaves_baseline(const Walk& walk);
 void find_leaves_avx2(const Walk& walk);
 void find_leaves_avx512(const Walk& walk);
 

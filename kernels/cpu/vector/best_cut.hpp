@@ -1,20 +1,10 @@
-// The best cut of a node so far.
-//
-// A candidate is a drawn feature with a side for its missing values, numbered 2 * draw + (missing
-// goes left). A cut is a candidate and a rank: rows at or below the rank go left. A row's tally is
-// what it counts for against min_samples_leaf.
+// The best cut of a node so far (see Cut). A row's tally is what it counts for against
+// min_samples_leaf.
 #pragma once
 
 #include "lanes.hpp"
 
 namespace pasr::PASR_PATH {
-
-struct Cut {
-  i32 candidate;  // negative if no cut was allowed
-  i32 rank;
-
-  bool found() const { return candidate >= 0; }
-};
 
 struct NodeTotals {
   const i32* gradients;  // of each channel
@@ -46,13 +36,16 @@ class BestCut {
   BestCut() : scores_(splat(-1)), candidates_(splat(-1)), ranks_{} {}
 
   void offer(i32 candidate, Ints ranks, Ints scores) {
-    take(beats(scores, splat(candidate), ranks, scores_, candidates_, ranks_), candidate, ranks,
-         scores);
+    take(beats(scores, splat(candidate), ranks, scores_, candidates_, ranks_), splat(candidate),
+         ranks, scores);
   }
 
   // For a candidate that comes after all those offered so far, and so loses every tie.
   void offer_later(i32 candidate, Ints ranks, Ints scores) {
-    take(scores > scores_, candidate, ranks, scores);
+    offer_later(splat(candidate), ranks, scores);
+  }
+  void offer_later(Ints candidates, Ints ranks, Ints scores) {
+    take(scores > scores_, candidates, ranks, scores);
   }
 
   // The best score in every lane, or 0 if there is none yet.
@@ -66,9 +59,9 @@ class BestCut {
   }
 
  private:
-  void take(Ints wins, i32 candidate, Ints ranks, Ints scores) {
+  void take(Ints wins, Ints candidates, Ints ranks, Ints scores) {
     scores_ = lane_max(scores, scores_);
-    candidates_ = wins ? splat(candidate) : candidates_;
+    candidates_ = wins ? candidates : candidates_;
     ranks_ = wins ? ranks : ranks_;
   }
 

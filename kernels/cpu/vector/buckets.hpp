@@ -15,10 +15,6 @@
 
 namespace pasr::PASR_PATH {
 
-struct RankRange {
-  i32 lowest, highest;
-};
-
 // One window's buckets.
 class Buckets {
  public:

@@ -27,6 +27,8 @@ constexpr u32 kLanes = 4;
 
 using Ints = i32 __attribute__((vector_size(4 * kLanes)));
 using Floats = float __attribute__((vector_size(4 * kLanes)));
+using Doubles = double __attribute__((vector_size(4 * kLanes)));
+using Shorts = short __attribute__((vector_size(4 * kLanes)));
 using Quad = i32 __attribute__((vector_size(16)));
 using FloatQuad = float __attribute__((vector_size(16)));
 
@@ -109,12 +111,26 @@ namespace pasr::PASR_PATH {
 inline Ints lanes_within(u32 remaining) { return lane_numbers() < static_cast<i32>(remaining); }
 inline u32 bits_within(u32 remaining) { return (1u << std::min(remaining, kLanes)) - 1; }
 
+// Replaces `from` by `to` in the lanes whose rank is at most `limit`.
+inline Shorts replace_if_within(Shorts lanes, Shorts from, Shorts to, Shorts ranks, Shorts limit) {
+#if defined(PASR_AVX512)
+  const __mmask32 within = _mm512_cmpge_epi16_mask((__m512i)limit, (__m512i)ranks);
+  const __mmask32 chosen = _mm512_mask_cmpeq_epi16_mask(within, (__m512i)lanes, (__m512i)from);
+  return (Shorts)_mm512_mask_mov_epi16((__m512i)lanes, chosen, (__m512i)to);
+#else
+  return lanes ^ ((from ^ to) & (lanes == from) & ~(ranks > limit));
+#endif
+}
+
 // Reductions. Halving the vector first is cheaper than shuffling across its halves.
 template <typename Vector, typename Combine>
 inline auto reduce_lanes(Vector lanes, Combine combine) {
   using Four = std::conditional_t<std::is_same_v<Vector, Ints>, Quad, FloatQuad>;
   Four four = (Four)quad_at<0>((Ints)lanes);
-  if constexpr (kLanes == 8) four = combine(four, (Four)quad_at<kLanes - 4>((Ints)lanes));
+  if constexpr (kLanes >= 8) four = combine(four, (Four)quad_at<kLanes - 4>((Ints)lanes));
+  if constexpr (kLanes == 16) {
+    four = combine(four, combine((Four)quad_at<4>((Ints)lanes), (Four)quad_at<8>((Ints)lanes)));
+  }
   four = combine(four, Four{four[2], four[3], four[0], four[1]});
   return combine(four, Four{four[1], four[0], four[3], four[2]})[0];
 }

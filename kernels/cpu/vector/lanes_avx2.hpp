@@ -24,31 +24,60 @@ inline Ints set_lanes_first(Ints lanes, u32 bits) {
 
 inline Ints set_lanes(Ints lanes, u32 bits) { return set_lanes_first(lanes, bits); }
 
+// The word at `address(lane)` in each lane. Separate loads, because the gather instruction is no
+// faster on most processors and far slower on some.
+[[gnu::always_inline]] inline Ints gather_words(auto address) {
+  const auto word = [&](u32 lane) { return (__m256i)splat(load_as<i32>(address(lane))); };
+  const __m256i pair0 = _mm256_blend_epi32(word(0), word(1), 0xaa);
+  const __m256i pair1 = _mm256_blend_epi32(word(2), word(3), 0xaa);
+  const __m256i pair2 = _mm256_blend_epi32(word(4), word(5), 0xaa);
+  const __m256i pair3 = _mm256_blend_epi32(word(6), word(7), 0xaa);
+  return (Ints)_mm256_blend_epi32(_mm256_blend_epi32(pair0, pair1, 0xcc),
+                                  _mm256_blend_epi32(pair2, pair3, 0xcc), 0xf0);
+}
+
+[[gnu::always_inline]] inline Ints gather_ranks(const RankView& column, const i32* rows) {
+  const unsigned char* bytes = column.bytes;
+  const u32 shift = column.shift;
+  return gather_words([&](u32 lane) { return bytes + (static_cast<u32>(rows[lane]) << shift); }) &
+         static_cast<i32>(column.mask);
+}
+
+// Calls `use(pick)`. `pick(row)` reads a row of ranks at each lane's byte offset, and moves the
+// rank `up` bits to the left. The other bits are undefined.
+[[gnu::always_inline]] inline void with_picker(const i32* offsets, u32, i32 up, auto use) {
+  size_t held[kLanes];
+  std::copy_n(offsets, kLanes, held);
+  use([&](const unsigned char* row) {
+    const Ints words = gather_words([&](u32 lane) { return row + held[lane]; });
+    return (Ints)_mm256_slli_epi32((__m256i)words, up);
+  });
+}
+
+// Joins lanes into 64-bit words. Of every four, the first vector takes two and the second two.
+inline std::pair<Doubles, Doubles> interleave(Ints low, Ints high) {
+  return {(Doubles)_mm256_unpacklo_epi32((__m256i)low, (__m256i)high),
+          (Doubles)_mm256_unpackhi_epi32((__m256i)low, (__m256i)high)};
+}
+
+inline Halves deinterleave(Doubles first, Doubles second) {
+  return {(Ints)_mm256_shuffle_ps((__m256)first, (__m256)second, 0x88),
+          (Ints)_mm256_shuffle_ps((__m256)first, (__m256)second, 0xdd)};
+}
+
 inline Halves load_halves(const u64* words) {
-  const auto two = [&](u32 word) { return load_as<__m128>(words + word); };
-  const __m256 first = _mm256_setr_m128(two(0), two(4)), second = _mm256_setr_m128(two(2), two(6));
-  return {(Ints)_mm256_shuffle_ps(first, second, 0x88),
-          (Ints)_mm256_shuffle_ps(first, second, 0xdd)};
+  const auto two = [&](u32 word) { return load_as<__m128d>(words + word); };
+  return deinterleave(_mm256_setr_m128d(two(0), two(4)), _mm256_setr_m128d(two(2), two(6)));
 }
 
-// Separate loads, because the gather instruction is no faster on most processors and far slower on
-// some.
-inline Ints gather_ranks(const RankedColumn& column, const i32* rows) {
-  const unsigned char* bytes = column.packed_ranks;
-  const u32 shift = column.width_shift;
-  const auto word = [&](u32 lane) {
-    return splat(load_as<i32>(bytes + (static_cast<u32>(rows[lane]) << shift)));
-  };
-  const __m256i pair0 = _mm256_blend_epi32((__m256i)word(0), (__m256i)word(1), 0xaa);
-  const __m256i pair1 = _mm256_blend_epi32((__m256i)word(2), (__m256i)word(3), 0xaa);
-  const __m256i pair2 = _mm256_blend_epi32((__m256i)word(4), (__m256i)word(5), 0xaa);
-  const __m256i pair3 = _mm256_blend_epi32((__m256i)word(6), (__m256i)word(7), 0xaa);
-  const __m256i words = _mm256_blend_epi32(_mm256_blend_epi32(pair0, pair1, 0xcc),
-                                           _mm256_blend_epi32(pair2, pair3, 0xcc), 0xf0);
-  return (Ints)words & static_cast<i32>(column.width_mask);
+inline void put_in_order(Doubles& lower, Doubles& upper) {
+  const Doubles first = lower, second = upper;
+  lower = _mm256_min_pd(first, second);
+  upper = _mm256_max_pd(first, second);
 }
 
-inline u32 bits_sent_left(const Split& split, const double* values, const i32* places) {
+[[gnu::always_inline]] inline u32 bits_sent_left(const Split& split, const double* values,
+                                                 const i32* places) {
   const auto value = [&](u32 lane) { return _mm256_broadcast_sd(values + places[lane]); };
   const auto four_from = [&](u32 lane) {
     return _mm256_blend_pd(_mm256_blend_pd(value(lane), value(lane + 1), 0b1010),
@@ -76,6 +105,16 @@ inline Fields transpose_halves(const Fields& in) {
   return {{(Ints)_mm256_unpacklo_epi64(low01, low23), (Ints)_mm256_unpackhi_epi64(low01, low23),
            (Ints)_mm256_unpacklo_epi64(high01, high23),
            (Ints)_mm256_unpackhi_epi64(high01, high23)}};
+}
+
+[[gnu::always_inline]] inline void transpose(Ints* square) {
+  const Fields top = transpose_halves({{square[0], square[1], square[2], square[3]}});
+  const Fields bottom = transpose_halves({{square[4], square[5], square[6], square[7]}});
+  for (u32 index = 0; index < 4; ++index) {
+    const __m256i first = (__m256i)top.field[index], second = (__m256i)bottom.field[index];
+    square[index] = (Ints)_mm256_permute2x128_si256(first, second, 0x20);
+    square[index + 4] = (Ints)_mm256_permute2x128_si256(first, second, 0x31);
+  }
 }
 
 inline Fields to_fields(const Quad* quads) {

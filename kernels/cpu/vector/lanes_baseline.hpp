@@ -34,7 +34,7 @@ inline Halves load_halves(const u64* words) {
           Ints{first[1], first[3], second[1], second[3]}};
 }
 
-inline Ints gather_ranks(const RankedColumn& column, const i32* rows) {
+inline Ints gather_ranks(const RankView& column, const i32* rows) {
   return Ints{column.rank(rows[0]), column.rank(rows[1]), column.rank(rows[2]),
               column.rank(rows[3])};
 }

@@ -16,10 +16,13 @@
 #include <type_traits>
 #include <vector>
 
+#include "../boosting.hpp"
 #include "../feature_draw.hpp"
 #include "../grower.hpp"
 #include "../leaves/leaf_summary.hpp"
 #include "../node_queue.hpp"
 #include "../row_sampler.hpp"
+#include "../row_search.hpp"
 #include "../rules/split_rule.hpp"
 #include "../stored/walk.hpp"
+#include "../tree_layout.hpp"

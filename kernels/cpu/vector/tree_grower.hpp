@@ -29,13 +29,13 @@ class TreeGrower final : public Grower {
 
   void grow(const Outcome& outcome, Key key, const Queries& queries, Growth growth, Tree& tree,
             i32* leaf_of_query) override {
-    job_ = {outcome, queries, &tree, leaf_of_query, 0, 0};
-    tree.splits.clear();
+    job_ = {outcome, queries, &tree, leaf_of_query, 0, 0, growth == Growth::kWhole};
     Leaves::for_each_array(tree, [](auto& array) { array.clear(); });
-    if (growth == Growth::kWhole) {
-      grow_whole(make_root(key));
+    grow_from(make_root(key));
+    if (job_.is_whole) {
+      finish_whole();
     } else {
-      grow_toward_queries(make_root(key));
+      tree.splits.clear();
     }
     hand_out_leaves();
   }
@@ -43,7 +43,6 @@ class TreeGrower final : public Grower {
   u64 n_visits() const override { return search_.n_visits(); }
 
  private:
-  static constexpr u32 kNoSplit = ~0u;
   static constexpr u32 kRowsBetweenCheckIns = 4096;
 
   struct Job {
@@ -53,6 +52,7 @@ class TreeGrower final : public Grower {
     i32* leaf_of_query;
     u32 n_answered;  // the queries that this tree answers for
     u32 n_leaves;
+    bool is_whole;
   };
 
   static SplitRule* make_rule(const Procedure& procedure) {
@@ -87,67 +87,50 @@ class TreeGrower final : public Grower {
     std::fill(query_places_.begin() + n_queries, query_places_.end(), 0);
     leaf_starting_at_.assign(n_queries + 1, kNoLeaf);
     job_.n_answered = n_queries;
-    return {{0, sample_.size}, {0, held_back_.size},
-            {0, n_queries},    0,
-            kNoSplit,          root_key(key, procedure_.split_stream)};
+    if (job_.is_whole) layout_.restart(honest_ ? held_back_.size : sample_.size);
+    return {{0, sample_.size},
+            {0, held_back_.size},
+            {0, n_queries},
+            0,
+            0,
+            root_key(key, procedure_.split_stream)};
   }
 
-  // Depth first and right child first, which is the order in which a Tree is stored.
-  void grow_whole(const Node& root) {
-    std::vector<Split>& splits = job_.tree->splits;
-    pending_.assign(1, root);
-    while (!pending_.empty()) {
-      Node node = pending_.back(), left;
-      pending_.pop_back();
-      if (node.left_of != kNoSplit) {
-        splits[node.left_of].right_leaves = job_.n_leaves - splits[node.left_of].right_leaves;
-      }
-      for (Split split; divide<kAnySize>(node, left, split);) {
-        if (honest_ && (left.held_back.size == 0 || node.held_back.size == 0)) {
-          if (node.held_back.size == 0) node = left;
-          continue;
-        }
-        left.left_of = static_cast<u32>(splits.size());
-        split.right_leaves = job_.n_leaves;  // becomes a count when the left child is reached
-        splits.push_back(split);
-        pending_.push_back(left);
-      }
-      make_leaf(node);
-    }
+  // The rows that fill the node's leaves.
+  Range leaf_rows(const Node& node) const { return honest_ ? node.held_back : node.rows; }
+
+  // A whole tree's layout can tell its leaves from its splits, so it needs no node of one row.
+  [[gnu::always_inline]] void push(const Node& node) {
+    const bool may_split = job_.is_whole & (node.rows.size > 1) & (leaf_rows(node).size > 0);
+    queues_.push(node, may_split | (node.queries.size > 0));
   }
 
-  void grow_toward_queries(const Node& root) {
-    queues_.push(root);
+  void grow_from(const Node& root) {
+    push(root);
     do {
-      while (queues_.size(kAnySize) > 0 && queues_.n_deferred() < NodeQueues::kMostDeferred) {
-        expand<kAnySize>(queues_.pop_large());
+      while (queues_.has_large() && !queues_.must_drain()) expand<kMaxRows>(queues_.pop_large());
+      for (u32 size = NodeQueues::kMostSmallRows; size > 2; --size) {
+        for (const Node& node : queues_.take_small(size)) {
+          size > kLanes ? expand<kMaxRows>(node) : expand<kLanes>(node);
+        }
       }
-      drain<kOneVector>();
-      drain<kTwoRows>();
-      drain<kSingleRow>();
-    } while (queues_.size(kAnySize) > 0);
+      for (const Node& node : queues_.take_small(2)) {
+        pairs_tie_ ? finish_pair(node) : expand<kLanes>(node);
+      }
+      for (const Node& node : queues_.take_small(1)) make_leaf(node);
+    } while (queues_.has_large());
   }
 
-  template <SizeClass kSize>
-  void drain() {
-    for (u32 index = 0; index < queues_.size(kSize); ++index) {
-      expand<kSize>(queues_.at(kSize, index));
-    }
-    queues_.clear(kSize);
-  }
-
-  template <SizeClass kSize>
+  template <u32 kMostRows>
   void expand(Node node) {
-    if (kSize == kTwoRows && pairs_tie_) return finish_pair(node);
     Node left;
-    Split split;
-    if (kSize == kSingleRow || !divide<kSize>(node, left, split)) return make_leaf(node);
-    queues_.push(left);
-    queues_.push(node);
+    if (!divide<kMostRows>(node, left)) return make_leaf(node);
+    push(left);
+    push(node);
   }
 
   // A third of all splits part two rows, and need neither a search nor a partition.
-  void finish_pair(Node node) {
+  [[gnu::always_inline]] void finish_pair(Node node) {
     const u32 begin = node.rows.begin;
     u32 feature;
     if (node.depth >= procedure_.max_depth ||
@@ -155,38 +138,49 @@ class TreeGrower final : public Grower {
         !search_.find_for_pair(&sample_.rows[begin], node.key, feature)) {
       return make_leaf(node);
     }
-    const RankedColumn& column = setup_.matrix.column(feature);
-    const i32 first = column.rank(sample_.rows[begin]),
-              second = column.rank(sample_.rows[begin + 1]);
-    const double threshold = column.midpoint(std::min(first, second), std::max(first, second));
+    const RankView& column = search_.cached(setup_.matrix.column(feature));
+    i32 *rows = &sample_.rows[begin], *counts = &sample_.counts[begin];
+    const i32 first = column.rank(rows[0]), second = column.rank(rows[1]);
+    for (i32* pair : {rows, counts}) {
+      store(pair, std::rotl(load_as<u64>(pair), 32 * (first > second)));
+    }
+    const RankedSplit split{
+        {0, feature, false, 0}, std::min(first, second), std::max(first, second)};
     Node left = node;
-    left.rows = {begin + (first > second), 1};
-    node.rows = {begin + (first < second), 1};
-    left.queries =
-        node.queries.take_left(partition_queries(node.queries, {threshold, feature, false, 0}));
+    left.rows = node.rows.take_left(1);
+    keep_split(split, node, left);
     make_leaf(left);
     make_leaf(node);
   }
 
-  // Makes `node` its own right child and fills in `left` and `split`, unless `node` is a leaf.
-  template <SizeClass kSize>
-  [[gnu::always_inline]] bool divide(Node& node, Node& left, Split& split) {
+  // `right` has been parted from `left` in everything but its queries.
+  [[gnu::always_inline]] void keep_split(const RankedSplit& split, Node& right, Node& left) {
+    if (job_.is_whole) layout_.add_split(split, leaf_rows(right), right.right_turns++);
+    const u32 n_left =
+        right.queries.size > 0 ? partition_queries(right.queries, split.resolve(setup_.matrix)) : 0;
+    left.queries = right.queries.take_left(n_left);
+  }
+
+  // Makes `node` its own right child and fills in `left`, unless `node` is a leaf.
+  template <u32 kMostRows>
+  [[gnu::always_inline]] bool divide(Node& node, Node& left) {
     // Restating the size lets the compiler drop the loops that it rules out.
-    const u32 size = kSize == kAnySize ? node.rows.size : std::min(node.rows.size, kLanes);
+    const u32 size = std::min(node.rows.size, kMostRows);
     const u32 begin = node.rows.begin;
     ChosenSplit chosen;
     if (!choose_split({&sample_.rows[begin], &sample_.counts[begin], &labels_[begin], size}, node,
                       chosen)) {
       return false;
     }
+    RankedSplit split;
     left.rows = node.rows.take_left(partition_rows({begin, size}, chosen, split));
     left.depth = ++node.depth;
-    left.left_of = kNoSplit;
+    left.right_turns = node.right_turns;
     left.key = left_key(node.key);
     node.key = right_key(node.key);
     left.held_back = {};
     if (honest_) {
-      const u32 n_left = partition_held_back(node.held_back, split);
+      const u32 n_left = partition_held_back(node.held_back, split.resolve(setup_.matrix));
       const u32 n_right = node.held_back.size - n_left;
       if (std::min(n_left, n_right) < procedure_.min_samples_leaf) {
         // A side with too little to predict from is pruned, and the other takes over all its work.
@@ -197,7 +191,7 @@ class TreeGrower final : public Grower {
       }
       left.held_back = node.held_back.take_left(n_left);
     }
-    left.queries = node.queries.take_left(partition_queries(node.queries, split));
+    keep_split(split, node, left);
     return true;
   }
 
@@ -222,14 +216,18 @@ class TreeGrower final : public Grower {
     return static_cast<u32>(sum_across(draws));
   }
 
-  // Also fills in `split`, whose threshold lies midway between the two sides' nearest values.
-  [[gnu::always_inline]] u32 partition_rows(Range range, const ChosenSplit& chosen, Split& split) {
+  // Also fills in `split`.
+  [[gnu::always_inline]] u32 partition_rows(Range range, const ChosenSplit& chosen,
+                                            RankedSplit& split) {
     const RankedColumn& column = setup_.matrix.column(chosen.feature);
+    const RankView view = search_.cached(column);
     i32* rows = &sample_.rows[range.begin];
     Ints left_highest{}, right_lowest = splat(kIntMax), missing{};
     const auto left_bits = [&](u32 place) __attribute__((always_inline)) {
       const Ints within = lanes_within(range.size - place);
-      const Ints ranks = candidate_ranks(column, rows + place, chosen.missing_goes_left) & within;
+      const Ints ranks =
+          candidate_ranks(column, gather_ranks(view, rows + place), chosen.missing_goes_left) &
+          within;
       const Ints right = ranks > chosen.rank;
       left_highest = lane_max(left_highest, ranks & ~right);
       right_lowest = lane_min(right_lowest, right ? ranks : splat(kIntMax));
@@ -241,23 +239,23 @@ class TreeGrower final : public Grower {
     const u32 n_left = partition<3>({rows, &sample_.counts[range.begin], labels}, range.size,
                                     spare_.data(), left_bits);
 
-    const double threshold = procedure_.random_splits ? chosen.threshold
-                                                      : column.midpoint(max_across(left_highest),
-                                                                        min_across(right_lowest));
     // With no missing value to learn from, a missing query follows the majority.
     const bool missing_goes_left =
         chosen.missing_goes_left | ((to_bits(missing) == 0) & (2 * n_left > range.size));
-    split = {threshold, chosen.feature, missing_goes_left, 0};
+    split = {{chosen.threshold, chosen.feature, missing_goes_left, 0},
+             max_across(left_highest),
+             procedure_.random_splits ? RankedSplit::kHasThreshold : min_across(right_lowest)};
     return n_left;
   }
 
   [[gnu::always_inline]] u32 partition_queries(Range range, Split split) {
-    if (range.size == 0) return 0;
     split.missing_goes_left &= job_.queries.has_missing;  // keeps the test of it predictable
     i32* places = &query_places_[range.begin];
     const double* values = job_.queries.column(split.feature);
     return partition<1>({places}, range.size, spare_.data(),
-                        [&](u32 place) { return bits_sent_left(split, values, places + place); });
+                        [&](u32 place) __attribute__((always_inline)) {
+                          return bits_sent_left(split, values, places + place);
+                        });
   }
 
   u32 partition_held_back(Range range, const Split& split) {
@@ -272,16 +270,37 @@ class TreeGrower final : public Grower {
                         left_bits);
   }
 
-  void make_leaf(const Node& node) {
+  // A whole tree's leaves are numbered later, and until then are known by their first rows.
+  [[gnu::always_inline]] void make_leaf(const Node& node) {
+    const Range range = leaf_rows(node);
+    if (!job_.is_whole) summarise(range);
+    const u32 start = node.queries.size > 0 ? node.queries.begin : job_.n_answered;
+    leaf_starting_at_[start] = static_cast<i32>(job_.is_whole ? range.begin : job_.n_leaves++);
+  }
+
+  void finish_whole() {
+    constexpr size_t kAhead = 16;
+    layout_.finish(setup_.matrix, job_.tree->splits);
+    const std::vector<Range>& leaves = layout_.leaves();
+    const i32* rows = (honest_ ? held_back_ : sample_).rows.data();
+    for (size_t leaf = 0; leaf < leaves.size(); ++leaf) {
+      const Range later = leaves[std::min(leaf + kAhead, leaves.size() - 1)];
+      __builtin_prefetch(job_.outcome.column(0) + rows[later.begin]);
+      summarise(leaves[leaf]);
+    }
+    for (u32 place = 0; place < job_.n_answered; ++place) {
+      i32& leaf = leaf_starting_at_[place];
+      if (leaf != kNoLeaf) leaf = layout_.leaf_at(leaf);
+    }
+  }
+
+  void summarise(Range range) {
     const Sample& source = honest_ ? held_back_ : sample_;
-    const Range range = honest_ ? node.held_back : node.rows;
     const double* weights =
         procedure_.row_weights.empty() ? nullptr : procedure_.row_weights.data();
     summary_->append(job_.outcome,
                      {&source.rows[range.begin], &source.counts[range.begin], weights, range.size},
                      *job_.tree);
-    const u32 start = node.queries.size > 0 ? node.queries.begin : job_.n_answered;
-    leaf_starting_at_[start] = static_cast<i32>(job_.n_leaves++);
   }
 
   // One pass for the whole tree, since a loop in each leaf would end at an unpredictable point.
@@ -307,8 +326,8 @@ class TreeGrower final : public Grower {
   std::unique_ptr<SplitRule> rule_;
   std::unique_ptr<LeafSummary> summary_;
   bool pairs_tie_;
-  std::vector<Node> pending_;
-  NodeQueues queues_{kLanes};
+  TreeLayout layout_;
+  NodeQueues queues_;
   Job job_{};
 };
 

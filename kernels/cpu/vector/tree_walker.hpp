@@ -4,43 +4,77 @@
 // gather instruction is far slower on some processors.
 #pragma once
 
-#include "lanes.hpp"
+#include "crown_sweep.hpp"
 
 namespace pasr::PASR_PATH {
 
 class TreeWalker {
  public:
-  TreeWalker(const Walk& walk, const StoredTree& tree) : walk_(walk), tree_(tree) {}
-
   // The tree has a split.
-  void run(i32* leaf_of_query) {
-    u32 n_started = 0;
-    while (size_ > 0 || n_started < walk_.n_asked) {
-      const u32 n_new = std::min(kUnderWay - size_, walk_.n_asked - n_started);
-      start(walk_.asked + n_started, n_new);
-      n_started += n_new;
-      walk_.keys.queries().has_missing ? fetch<true>() : fetch<false>();
-      const u32 n_ended = step();
-      for (size_t place = 0; place < n_ended; ++place) {
-        leaf_of_query[ended_queries_[place]] = ended_leaves_[place];
+  TreeWalker(const Walk& walk, const StoredTree& tree, i32* leaf_of_query)
+      : walk_(walk), tree_(tree), leaf_of_query_(leaf_of_query) {}
+
+  void walk_from_root() {
+    for (u32 first = 0; first < walk_.n_asked; first += kStartedTogether) {
+      const u32* asked = walk_.asked + first;
+      start(std::min(kStartedTogether, walk_.n_asked - first),
+            [&](u32 place) { return std::pair(asked[place], Crown::Exit{0, 0}); });
+    }
+    while (size_ > 0) pass();
+  }
+
+  void walk_from_crown() {
+    const Crown crown(tree_, walk_.format, kCrownParts);
+    CrownSweep sweep(crown, *walk_.ranks);
+    for (u32 tile = 0; tile < walk_.n_asked; tile += QueryRanks::kTile) {
+      const u32 size = std::min(QueryRanks::kTile, walk_.n_asked - tile);
+      QueryRanks::Rank exits[QueryRanks::kTile];
+      sweep.find_exits(tile, exits);
+      if (crown.is_whole_tree()) {
+        std::copy_n(exits, size, leaf_of_query_ + tile);
+        continue;
+      }
+      for (u32 first = 0; first < size; first += kStartedTogether) {
+        start(std::min(kStartedTogether, size - first), [&](u32 place) {
+          const Crown::Exit exit = crown.exits[exits[first + place]];
+          leaf_of_query_[tile + first + place] = exit.leaf;
+          return std::pair(tile + first + place, exit);
+        });
       }
     }
+    while (size_ > 0) pass();
   }
 
  private:
-  static constexpr u32 kUnderWay = 192;
+  static constexpr u32 kUnderWay = 192, kStartedTogether = 16;
+  // A split in the crown costs about as much as a step by one query in this many.
+  static constexpr u32 kCrownParts = kLanes == 16 ? 128 : 64;
   using Buffer = i32[kUnderWay + kLanes];
 
-  void start(const u32* queries, u32 count) {
-    const u32 row_size = walk_.keys.row_size();
-    for (size_t index = 0, place = size_; index < count; ++index, ++place) {
-      queries_[place] = static_cast<i32>(queries[index]);
-      split_numbers_[place] = leaves_[place] = 0;
-      const i32* row = walk_.keys.data() + size_t{queries[index]} * row_size;
-      __builtin_prefetch(row);
-      __builtin_prefetch(row + row_size - 1);
+  // `origin(place)` gives a query and where it starts.
+  void start(u32 count, auto origin) {
+    while (size_ + count > kUnderWay) pass();
+    const size_t row_size = walk_.keys.row_size();
+    const i32* keys = walk_.keys.data();
+    size_t size = size_;
+    for (u32 place = 0; place < count; ++place) {
+      const auto [query, from] = origin(place);
+      queries_[size] = static_cast<i32>(query);
+      split_numbers_[size] = from.split;
+      leaves_[size] = from.leaf;
+      size += from.split >= 0;
+      __builtin_prefetch(keys + query * row_size);
+      __builtin_prefetch(keys + query * row_size + row_size - 1);
     }
-    size_ += count;
+    size_ = static_cast<u32>(size);
+  }
+
+  void pass() {
+    walk_.keys.queries().has_missing ? fetch<true>() : fetch<false>();
+    i32* leaf_of_query = leaf_of_query_;
+    for (size_t place = 0, n_ended = step(); place < n_ended; ++place) {
+      leaf_of_query[ended_queries_[place]] = ended_leaves_[place];
+    }
   }
 
   // Loads each descent's split and key.
@@ -111,6 +145,7 @@ class TreeWalker {
 
   const Walk& walk_;
   const StoredTree& tree_;
+  i32* leaf_of_query_;
   u32 size_ = 0;
   alignas(Ints) Buffer queries_{}, split_numbers_{}, leaves_{}, rows_, keys_;
   alignas(Ints) Buffer ended_queries_, ended_leaves_;
@@ -122,9 +157,10 @@ inline void walk_each_tree(const Walk& walk) {
     i32* leaf_of_query = walk.leaves + index * walk.keys.queries().size;
     if (walk.trees[index].splits.empty()) {
       for (u32 place = 0; place < walk.n_asked; ++place) leaf_of_query[walk.asked[place]] = 0;
-    } else {
-      TreeWalker(walk, walk.trees[index]).run(leaf_of_query);
+      continue;
     }
+    TreeWalker walker(walk, walk.trees[index], leaf_of_query);
+    walk.ranks ? walker.walk_from_crown() : walker.walk_from_root();
   }
 }
 
