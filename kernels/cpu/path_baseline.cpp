@@ -21,7 +21,11 @@ std::unique_ptr<Grower> make_grower(const GrowerSetup& setup) {
 std::unique_ptr<RowSearch> make_row_search([[maybe_unused]] const RankedMatrix& matrix,
                                            [[maybe_unused]] const Procedure& procedure) {
 #if defined(__x86_64__)
-  if (matrix.ranks_by_row() && procedure.strategy == SearchStrategy::kFastest) {
+  // The best splits of a shallow tree are all in nodes too large to gain.
+  const bool has_small_nodes =
+      procedure.n_samples >> std::min(procedure.max_depth, 31u) < RowSearch::kMostSorted / 2;
+  if (matrix.ranks_by_row() && (has_small_nodes || procedure.random_splits) &&
+      procedure.strategy == SearchStrategy::kFastest) {
     const VectorPath path = resolve(procedure.vector_path);
     // The widest vectors slow the clock, which a few features a node do not repay.
     if (path == VectorPath::kAvx512 && procedure.max_features > 4) {
