@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 MAX_ROWS: int
 MAX_FEATURES: int
 MAX_CLASSES: int
+DELEGATE_ROW_BITS: int
 
 def has_avx2() -> bool: ...
 def has_avx512() -> bool: ...
@@ -52,6 +53,7 @@ class Procedure:
     leaf_kind: LeafKind
     n_classes: int
     times: NDArray[np.float64]
+    n_delegates: int
     n_samples: int
     bootstrap: bool
     pool: NDArray[np.uint32]
@@ -127,12 +129,17 @@ class Forests:
     @property
     def n_bytes(self) -> int: ...
     def tree_moments(
-        self, queries: NDArray[np.float64], training_rows: NDArray[np.int32] | None, run: Run
+        self,
+        queries: NDArray[np.float64],
+        training_rows: NDArray[np.int32] | None,
+        run: Run,
+        delegates: NDArray[np.uint32] | None = None,
     ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.int32], int]:
         """Predict at `queries`, of shape (p, m); out of bag if `training_rows`, (m,), is given.
 
         Returns the trees' mean and variance, (k * j, m, width); the number of trees that answered,
-        (k * j, m); and the row-feature pairs that split searches examined.
+        (k * j, m); and the row-feature pairs that split searches examined. `delegates`, of
+        shape (k * j * n_trees, m, n_delegates), is filled with those of each query's leaves.
         """
 
     def quantiles(
@@ -141,6 +148,7 @@ class Forests:
         training_rows: NDArray[np.int32] | None,
         levels: Sequence[float],
         run: Run,
+        delegates: NDArray[np.uint32] | None = None,
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Pooled quantiles and their linearised between-tree variance, (k * j, m, len(levels)).
 
@@ -154,6 +162,20 @@ class Forests:
 
         Needs `LeafKind.rows`.
         """
+
+def describe_neighbourhoods(
+    delegates: NDArray[np.uint32],
+    trees_per_outcome: int,
+    first_left_out: int,
+    end_left_out: int,
+    laws: NDArray[np.float32],
+    run: Run,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The statistics of kernels/cpu/neighbourhoods.hpp, as (4, m) and (4, width, m).
+
+    `delegates` has shape (n_trees, m, n_delegates). `laws`, (n, width, 2), holds each training
+    row's mean and variance. The trees on a range of outcomes are left out.
+    """
 
 def boost(
     engines: Sequence[Engine],

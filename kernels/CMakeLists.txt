@@ -27,6 +27,7 @@ execute_process(
   OUTPUT_STRIP_TRAILING_WHITESPACE OUTPUT_VARIABLE nanobind_ROOT)
 find_package(nanobind CONFIG REQUIRED)
 nanobind_add_module(_kernels NOMINSIZE bindings/module.cpp bindings/forests.cpp bindings/boosting.cpp
+  bindings/neighbourhoods.cpp
                     bindings/device.cpp)
 target_link_libraries(_kernels PRIVATE engine)
 

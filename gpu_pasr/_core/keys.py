@@ -27,6 +27,7 @@ class Purpose(enum.IntEnum):
     JOINT = 8
     DIAGNOSTICS = 9
     REGROWN = 10
+    SURVEY = 11
 
 
 def derive(key: int, *path: int) -> int:

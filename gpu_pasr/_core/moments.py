@@ -3,10 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats
+
+
+class Floors(NamedTuple):
+    """What replicates tell of some rows, however it was found. Arrays have shape (m, width).
+
+    Attributes
+    ----------
+    floor : ndarray
+        It may be negative.
+    mean : ndarray
+        The mean prediction under the law.
+    tree_variance : ndarray
+        The variance between trees.
+    shared_noise : ndarray or 0
+        The variance of what a forest's trees share, which more trees do not remove.
+    """
+
+    floor: Floats
+    floor_standard_error: Floats
+    mean: Floats
+    tree_variance: Floats
+    shared_noise: Floats | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -101,6 +124,18 @@ class PairMoments:
         """The variance of one replicate forest at fixed outcomes: half the variance of A - B."""
         return np.maximum(self.aa + self.bb - 2 * self.ab, 0) / (2 * (self.count - 1))
 
+    def floors(self, n_trees: int) -> Floors:
+        """`n_trees` is the size of each forest."""
+        noise = self.forest_noise
+        shared = np.maximum(noise - self.tree_variance / n_trees, 0)
+        return Floors(self.floor, self.floor_standard_error, self.mean, noise * n_trees, shared)
+
+
+def pooled_gap_squared(pairs: Floats, tree_variance: Floats, n_trees: int) -> Floats:
+    """The variance of the mean of each replicate's trees, from all of them: see `pool_trees`."""
+    within = (tree_variance[:, 0] + tree_variance[:, 1]) * ((n_trees - 1) / (2 * n_trees))
+    return (within + ((pairs[:, 0] - pairs[:, 1]) / 2) ** 2) / (2 * n_trees - 1)
+
 
 def pool_trees(pairs: Floats, tree_variance: Floats, n_trees: int, signs: Floats) -> Floats:
     """Rewrite pairs so that their covariance uses every pair of trees within a replicate.
@@ -112,7 +147,6 @@ def pool_trees(pairs: Floats, tree_variance: Floats, n_trees: int, signs: Floats
 
     `pairs` and `tree_variance` have shape (R, 2, m, width), and `signs` has shape (R,).
     """
-    centre, half_gap = (pairs[:, 0] + pairs[:, 1]) / 2, (pairs[:, 0] - pairs[:, 1]) / 2
-    within = (tree_variance[:, 0] + tree_variance[:, 1]) * ((n_trees - 1) / (2 * n_trees))
-    half_gap = np.sqrt((within + half_gap**2) / (2 * n_trees - 1)) * signs[:, None, None]
+    centre = (pairs[:, 0] + pairs[:, 1]) / 2
+    half_gap = np.sqrt(pooled_gap_squared(pairs, tree_variance, n_trees)) * signs[:, None, None]
     return np.stack([centre + half_gap, centre - half_gap], axis=1)

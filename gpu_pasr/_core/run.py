@@ -20,7 +20,6 @@ from gpu_pasr._core.free_memory import available_bytes
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _AUTO_SHARE = 0.8
-_AUTO_CACHE_BYTES = 2**30
 _MAX_THREADS = 1024
 _SECONDS_BEFORE_AUTO_BAR = 2.0
 
@@ -37,16 +36,16 @@ class Run:
         Bytes that a stored forest may take, when it could as well be grown again.
     bar_delay : float or None
         Seconds before a progress bar appears; None for no bar.
-    on_a_worker : callable or None
-        With a Dask client, ``on_a_worker(function, *arguments, run)`` makes that call on a worker.
+    cluster : _replicates.cluster.Cluster or None
+        A Dask client's workers. They grow the trees that are to be stored.
     """
 
     n_threads: int = 1
     memory: int = 2**32
-    cache: int = _AUTO_CACHE_BYTES
+    cache: int = 2**30
     bar_delay: float | None = None
     bar: Any = None
-    on_a_worker: Callable[..., Any] | None = None
+    cluster: Any = None
 
     @classmethod
     def from_options(cls, n_jobs: Any, memory_limit: Any = "auto", progress: Any = "auto") -> Run:
@@ -56,9 +55,14 @@ class Run:
         return cls(
             n_threads=_count_threads(n_jobs),
             memory=memory,
-            cache=_AUTO_CACHE_BYTES if is_auto else memory,
+            cache=memory,
             bar_delay=_bar_delay(progress),
         )
+
+    @property
+    def on_a_worker(self) -> Callable[..., Any] | None:
+        """With a cluster, ``on_a_worker(function, *arguments, run)`` runs the call on a worker."""
+        return None if self.cluster is None else self.cluster.call
 
     def reserve(self, n_bytes: int, purpose: str = "This job") -> Run:
         """Set `n_bytes` aside, or raise MemoryError with the figure needed."""

@@ -34,3 +34,17 @@ TREES_BEYOND_QUANTILE = 6
 LEAVES_OF_NEIGHBOURS = 4
 #: sum(w^4) / sum(w^2)^3 for a forest's weights w; it would be 1 if they were all equal.
 WEIGHT_UNEVENNESS = 8.0
+
+# The learned floor's. They were chosen on the development cases of bench/learned_floor.py.
+
+#: A survey has more than the fewest trees if each tree is small, by the rows that it visits.
+FEWEST_SURVEY_TREES, MOST_SURVEY_TREES = 512, 4096
+SMALL_TREE_VISITS, SMALL_CLASS_TREE_VISITS = 190_000, 145_000
+#: The regression's relative misfit, unless the user's data show otherwise, and the least believed.
+USUAL_MISFIT, LEAST_MISFIT = 0.12, 0.06
+#: The ridge on products of features, which the measurements determine poorly.
+PRODUCT_PENALTY = 100.0
+#: Below this overlap between fully grown trees, a row counts as far from every training row.
+DISTANT_OVERLAP = 0.03
+#: Below this share of a leaf mean's noise, the signal counts as flat.
+LEAST_SIGNAL_SPREAD = 0.005

@@ -18,6 +18,7 @@ from gpu_pasr._estimators.saving import SavingMixin
 from gpu_pasr._inference import pointwise
 from gpu_pasr._inference.fitted import Call, Fitted, reserve_working_memory
 from gpu_pasr._inference.fitting import calibrate, deploy
+from gpu_pasr._inference.floor_choice import FloorRequest
 from gpu_pasr._inference.uncertainty import Uncertainty
 from gpu_pasr._intake.intake import Intake
 from gpu_pasr._methods.base import Method
@@ -36,7 +37,8 @@ class PASREstimator(JointInferenceMixin, SavingMixin):
     forest: Any
     n_replicates: int | str
     trees_per_forest: int | str
-    rtol: float
+    rtol: float | str
+    floor: str = "auto"  # as a default too, for pickles from before it existed
     backend: str
     n_jobs: int | None
     memory_limit: int | str
@@ -56,7 +58,8 @@ class PASREstimator(JointInferenceMixin, SavingMixin):
         *,
         n_replicates: int | str = "auto",
         trees_per_forest: int | str = "auto",
-        rtol: float = 0.1,
+        rtol: float | str = "auto",
+        floor: str = "auto",
         backend: str = "auto",
         n_jobs: int | None = -1,
         memory_limit: int | str = "auto",
@@ -94,15 +97,35 @@ class PASREstimator(JointInferenceMixin, SavingMixin):
         check_flag("keep_forests", self.keep_forests)
         check_training_shape(problem.X.shape)
         choice = choose_backend(problem, self.backend, self.keep_forests, self._resources())
+        request = FloorRequest(self.floor, budget, self._arguments_for_replicates())
+        request.check(choice.backend)
         warn_if_weights_shrink_the_sample(choice.backend.problem, y)
         run = reserve_working_memory(choice.backend, self._resources())
-        Job.check_options(self.checkpoint, self.client, self.random_state)
+        Job.check_options(self.checkpoint, self.random_state)
 
         y, fit_method = self._prepare_outcome(choice.backend, y, key, run)
         training = deploy(intake, problem, choice.backend, y, key, run)
-        fitted = calibrate(intake, training, fit_method, budget)
+        fitted = calibrate(intake, training, fit_method, request)
         self._job(fitted).keep(run)
         self._publish(fitted, choice)
+
+    def _arguments_for_replicates(self) -> tuple[str, ...]:
+        given = {
+            "method='paper'": getattr(self, "method", None) == "paper",
+            "keep_forests": self.keep_forests,
+            "checkpoint": self.checkpoint is not None,
+        }
+        return tuple(name for name, is_given in given.items() if is_given)
+
+    @property
+    def floor_(self) -> str:
+        """How the floor is found: "learned" or "replicates"."""
+        return "replicates" if self._fitted.learned_floor is None else "learned"
+
+    @property
+    def floor_reason_(self) -> str:
+        """Why the floor is found in that way."""
+        return self._fitted.floor_reason
 
     def _publish(self, fitted: Fitted, choice: Choice) -> None:
         self._fitted = fitted

@@ -62,7 +62,11 @@ def compare_designs(
                 "scikit-learn grows. Use 'balanced', which weights the classes alike on average."
             )
     entries = _read_designs(designs)
-    model = clone(estimator).set_params(prefit=False, keep_forests=False, checkpoint=None).fit(X, y)
+    model = (
+        clone(estimator)
+        .set_params(prefit=False, keep_forests=False, checkpoint=None, floor="replicates")
+        .fit(X, y)
+    )
     return tabulate_designs(model._call(), y, entries, X_query, model._resources())
 
 

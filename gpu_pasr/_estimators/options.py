@@ -10,8 +10,13 @@ _PARAMETERS = """n_replicates : int or "auto", default="auto"
         R, the number of synthetic outcome vectors.
     trees_per_forest : int or "auto", default="auto"
         B_mc, the trees in each of a replicate's two forests.
-    rtol : float, default=0.1
-        The relative standard error of the floor, at a typical new row, that "auto" aims for.
+    rtol : float or "auto", default="auto"
+        The relative standard error of the floor at a typical new row. "auto" is 0.1 under
+        replicates, and whatever a learned floor achieves. A number is always honoured.
+    floor : {"auto", "learned", "replicates"}, default="auto"
+        "replicates" measures each row's floor when asked. "learned" models it once, in `fit`, after
+        which intervals are quick. "auto" learns it unless the job is small, or another argument
+        calls for replicates.
     backend : {"auto", "native", "cuda", "sklearn", "cuml", "xgboost"}, default="auto"
         The library that grows the forests.
     n_jobs : int or None, default=-1
@@ -27,12 +32,15 @@ _PARAMETERS = """n_replicates : int or "auto", default="auto"
     checkpoint : path or None
         A file in which the replicates' progress is kept, so that a killed call can resume.
     client : dask.distributed.Client or None
-        A cluster to spread the replicates over."""
+        A cluster to spread the trees over."""
 
 _ATTRIBUTES = """backend_ : str
     backend_reason_ : str
         Why that backend was chosen, and which parts "cuda" left to the CPU.
+    floor_ : {"learned", "replicates"}
+    floor_reason_ : str
     n_replicates_, trees_per_forest_ : int
+        With a learned floor, only joint inference and diagnostics grow these.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Present if X had column names."""

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats
-from gpu_pasr._core.moments import PairMoments
+from gpu_pasr._core.moments import Floors
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import Cache, saved
 from gpu_pasr._core.task import Task
+from gpu_pasr._floor.model import LearnedFloor
 from gpu_pasr._inference.columns import Columns
 from gpu_pasr._intake.intake import Features
 from gpu_pasr._methods.base import Method
@@ -27,6 +28,16 @@ class Fitted:
     """Everything that `fit` produces. Results are in the user's units, with shape (m, k).
 
     k is the task's width, except that two classes have two columns.
+
+    Attributes
+    ----------
+    plan : PairPlan
+        The replicates. With a learned floor, only joint inference and diagnostics grow them.
+    learned_floor : LearnedFloor or None
+    floor_reason : str
+        Why there is one, or none.
+    rtol_of_sums : float or None
+        If set, a weighted sum gets as few of the replicates as give it this precision.
     """
 
     features: Features
@@ -34,6 +45,9 @@ class Fitted:
     deployed: Forest
     method: Method
     plan: PairPlan
+    learned_floor: LearnedFloor | None = None
+    floor_reason: str = "the release that fitted this model had no other"
+    rtol_of_sums: float | None = None
 
     @property
     def task(self) -> Task:
@@ -58,19 +72,15 @@ class Fitted:
             return second
         return np.concatenate([second if first is None else first, second], axis=1)
 
-    def monte_carlo_variance(self, deployed: Predictions, moments: PairMoments) -> Floats:
+    def monte_carlo_variance(self, deployed: Predictions, floors: Floors) -> Floats:
         """The deployed forest's variance at fixed outcomes, in working units."""
         assert deployed.tree_variance is not None
-        n_trees, small = self.backend.traits.n_estimators, self.plan.n_trees
-        if n_trees == 1:
+        traits = self.backend.traits
+        if traits.n_estimators == 1:
             # One tree has no variance of its own to measure, so the replicates' stands in.
-            return moments.forest_noise * small
-        variance = deployed.tree_variance / n_trees
-        if self.backend.traits.shares_noise:
-            variance = variance + np.maximum(
-                moments.forest_noise - moments.tree_variance / small, 0
-            )
-        return variance
+            return floors.tree_variance
+        variance = deployed.tree_variance / traits.n_estimators
+        return variance + floors.shared_noise if traits.shares_noise else variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +103,19 @@ class Call:
     owner: str
     labels: np.ndarray | None
     tidy: Callable[[Floats], Floats]
+
+    def floors(self, queries: Floats) -> Iterator[tuple[slice, Floors]]:
+        """Yield each chunk of `queries` with its floors."""
+        if (learned := self.fitted.learned_floor) is not None:
+            return learned.floors(queries, self.run)
+        passes, n_trees = self.job.moments(queries, self.run), self.job.plan.n_trees
+        return ((chunk, moments.floors(n_trees)) for chunk, moments in passes)
+
+    @property
+    def quickest_job(self) -> Job:
+        """The learned floor's stored replicates, if there are any."""
+        learned = self.fitted.learned_floor
+        return self.job if learned is None else learned.surveyor.survey.job(self.run)
 
     def queries(self, X: Any) -> Floats:
         return self.fitted.features.transform(X, self.owner)

@@ -4,23 +4,32 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
+import math
 from collections.abc import Callable
+
+import numpy as np
 
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.warnings import warn
+from gpu_pasr._floor.learning import learn_floor
 from gpu_pasr._inference.fitted import Fitted
+from gpu_pasr._inference.floor_choice import FloorRequest
 from gpu_pasr._intake.intake import Intake
 from gpu_pasr._intake.regrown import check_against_regrown, has_readable_trees
-from gpu_pasr._methods.base import Method
+from gpu_pasr._methods.base import Method, Parts
 from gpu_pasr._methods.bias import BiasAwareMethod
 from gpu_pasr._nuisance.training import Training
-from gpu_pasr._replicates.budget import Budget
+from gpu_pasr._replicates.pilot import Pilot
 from gpu_pasr.backends.base import Backend, Forest, PairPlan, Problem
 from gpu_pasr.backends.choice import adopt_forest
 
 _LONG_JOB_SECONDS = 600
+# Beside a learned floor, joint inference aims for about the same precision.
+_JOINT_RTOL = 0.2
+# A floor that is off by this much moves a standard error by a quarter.
+_LARGE_MISFIT = 0.5
 
 
 def deploy(
@@ -40,20 +49,82 @@ def deploy(
 
 
 def calibrate(
-    intake: Intake, training: Training, fit_method: Callable[[Training], Method], budget: Budget
+    intake: Intake,
+    training: Training,
+    fit_method: Callable[[Training], Method],
+    request: FloorRequest,
 ) -> Fitted:
-    """Fit the law and the method, and settle the replicates."""
-    backend, key, pilot = training.backend, training.key, None
-    with training.run.phase("Outcome law and pilot") as run:
+    """Fit the law and the method, and then settle the replicates or learn the floor."""
+    backend = training.backend
+    with training.run.phase("Outcome law") as run:
         method = fit_method(dataclasses.replace(training, run=run))
+
+    def with_replicates(reason: str) -> tuple[Fitted, Pilot | None]:
+        budget, finished, pilot = request.budget, method, None
         if budget.is_open or isinstance(method, BiasAwareMethod):
-            pilot = budget.run_pilot(backend, method.law, method.fewest_trees, key, run)
+            with training.run.phase("Pilot") as run:
+                pilot, rows = budget.run_pilot(
+                    backend, method.law, method.fewest_trees, training.key, run
+                )
             if isinstance(method, BiasAwareMethod):
-                method = method.with_bias(pilot.squared_bias(method.truth))
-    plan = PairPlan(method.law, *budget.settle(pilot, backend, method.fewest_trees), key)
+                finished = method.with_bias(pilot.squared_bias(method.truth[rows]))
+        sizes = budget.settle(pilot, backend, method.fewest_trees)
+        plan = PairPlan(method.law, *sizes, training.key)
+        fitted = Fitted(intake.features, backend, training.deployed, finished, plan, None, reason)
+        return fitted, pilot
+
+    if (reason := request.why_replicates(backend)) is None:
+        if request.is_small(backend):
+            fitted, _ = with_replicates("the job is small")
+            if request.is_small(backend, 2 * fitted.plan.n_replicates * fitted.plan.n_trees):
+                return fitted
+        fitted, error = _with_learned_floor(intake, training, method, request)
+        if error <= (request.budget.rtol or math.inf):
+            _warn_of_misfit(fitted)
+            return fitted
+        reason = f"the learned floor's error, {error:.0%}, missed rtol={request.budget.rtol:g}"
+        if request.floor == "learned":
+            warn(f"Replicates will be used, because {reason}. Raise rtol, or leave it at 'auto'.")
+    fitted, pilot = with_replicates(reason)
     if pilot is not None:
-        _warn_if_long(plan, pilot.seconds_per_tree)
-    return Fitted(intake.features, backend, training.deployed, method, plan)
+        _warn_if_long(fitted.plan, pilot.seconds_per_tree)
+    return fitted
+
+
+def _with_learned_floor(
+    intake: Intake, training: Training, method: Method, request: FloorRequest
+) -> tuple[Fitted, float]:
+    """Also return the floor's relative error at a typical fresh row."""
+    backend, key, run = training.backend, training.key, training.run
+    floor, error, pilot, rows = learn_floor(
+        backend, method.law, method.truth, method.row_noise, method.fewest_trees, key, run
+    )
+    if isinstance(method, BiasAwareMethod):
+        truth, _ = method.reference(Parts(rows, training.deployed.predict(rows, run)), run)
+        method = method.with_bias(pilot.squared_bias(truth))
+    budget = dataclasses.replace(request.budget, rtol=request.budget.rtol or _JOINT_RTOL)
+    plan = PairPlan(method.law, *budget.settle(pilot, backend, method.fewest_trees), key)
+    why = "asked for" if request.floor == "learned" else "replicates would be slow"
+    return Fitted(
+        intake.features,
+        backend,
+        training.deployed,
+        method,
+        plan,
+        learned_floor=floor,
+        floor_reason=f"{why}; its error is about {error:.0%}",
+        rtol_of_sums=None if request.arguments_for_replicates else budget.rtol,
+    ), error
+
+
+def _warn_of_misfit(fitted: Fitted) -> None:
+    assert fitted.learned_floor is not None
+    if (misfit := math.sqrt(np.median(fitted.learned_floor.misfit))) > _LARGE_MISFIT:
+        warn(
+            f"The learned floor fits these data poorly: a row's floor may be off by {misfit:.0%}, "
+            "which floor_standard_error includes. Use floor='replicates' to measure each row's "
+            "own, which is slower."
+        )
 
 
 def _warn_if_long(plan: PairPlan, seconds_per_tree: float) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.checks import check_flag, check_level, check_levels
-from gpu_pasr._core.moments import PairMoments
+from gpu_pasr._core.moments import Floors
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.warnings import warn
 from gpu_pasr._inference.columns import Columns
@@ -62,22 +62,22 @@ def _infer(
     "bounds" has two last axes, for the ends and the `levels`. Unless `whole`, it comes alone.
     """
     fitted, run = call.fitted, call.run
-    passes: Iterator[tuple[slice, PairMoments | None]]
+    passes: Iterator[tuple[slice, Floors | None]]
     if whole or fitted.method.needs_replicates(target):
-        passes = call.job.moments(queries, run)
+        passes = call.floors(queries)
     else:
         passes = ((chunk, None) for chunk in call.job.query_chunks(len(queries), run))
     arrays: dict[str, Floats] = {}
     n_clipped = 0
-    for chunk, moments in passes:
-        found = _infer_chunk(fitted, queries[chunk], moments, np.array(levels), target, run)
+    for chunk, floors in passes:
+        found = _infer_chunk(fitted, queries[chunk], floors, np.array(levels), target, run)
         for name in found if whole else ["bounds"]:
             values = found[name][:, 0] if call.labels is None else found[name]
             if name not in arrays:
                 arrays[name] = np.empty((len(queries), *values.shape[1:]))
             arrays[name][chunk] = values
-        if moments is not None:
-            n_clipped += int(np.sum(fitted.both_classes(moments.floor) < 0))
+        if floors is not None:
+            n_clipped += int(np.sum(fitted.both_classes(floors.floor) < 0))
     if n_clipped:
         warn(
             f"{n_clipped:,} of {arrays['bounds'][..., 0, 0].size:,} floor estimates were negative "
@@ -89,19 +89,19 @@ def _infer(
 def _infer_chunk(
     fitted: Fitted,
     queries: Floats,
-    moments: PairMoments | None,
+    floors: Floors | None,
     levels: Floats,
     target: str,
     run: Run,
 ) -> dict[str, Floats]:
     deployed, scale = fitted.deployed.predict(queries, run), fitted.task.scale
     parts, found = Parts(queries, deployed), {}
-    if moments is not None:
-        floor = np.maximum(moments.floor, 0)
-        monte_carlo = fitted.monte_carlo_variance(deployed, moments)
-        parts = Parts(queries, deployed, floor + monte_carlo, moments.mean)
+    if floors is not None:
+        floor = np.maximum(floors.floor, 0)
+        monte_carlo = fitted.monte_carlo_variance(deployed, floors)
+        parts = Parts(queries, deployed, floor + monte_carlo, floors.mean)
         found["covariance_floor"] = floor
-        found["floor_standard_error"] = moments.floor_standard_error
+        found["floor_standard_error"] = floors.floor_standard_error
         found["monte_carlo_variance"] = monte_carlo
         found["standard_error"] = np.sqrt(floor + monte_carlo)
     margins = fitted.method.margins(parts, levels, target, run)

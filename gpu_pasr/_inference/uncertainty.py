@@ -92,7 +92,7 @@ class Uncertainty:
         pandas.DataFrame of m rows
             It has the index of X. With `labels`, columns are named like ``lower_<label>``.
         """
-        arrays = {name: getattr(self, name) for name in _COLUMNS if getattr(self, name) is not None}
+        arrays = self._arrays()
         if self.labels is not None:
             arrays = {
                 f"{name}_{label}": array[:, column]
@@ -100,6 +100,9 @@ class Uncertainty:
                 for name, array in arrays.items()
             }
         return pd.DataFrame(arrays, index=self.index)
+
+    def _arrays(self) -> dict[str, Floats]:
+        return {name: getattr(self, name) for name in _COLUMNS if getattr(self, name) is not None}
 
     def __repr__(self) -> str:
         n_rows = len(self.prediction)

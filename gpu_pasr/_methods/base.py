@@ -62,6 +62,16 @@ class Method(ABC):
         """The fewest trees that "auto" may put in a replicate forest."""
         return 1
 
+    @property
+    def truth(self) -> Floats:
+        """What the forest estimates, as the law has it at the training rows: (n, width)."""
+        return self.law.expectation
+
+    @property
+    def row_noise(self) -> Floats:
+        """The variance of one row's evidence on `truth`, up to a factor for each column."""
+        return self.law.variance
+
     def needs_replicates(self, target: str) -> bool:
         """Whether the margins for `target` use the floor."""
         return True

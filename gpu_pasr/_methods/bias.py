@@ -24,14 +24,9 @@ class BiasAwareMethod(Method):
 
     sum_allowance: SumAllowance
 
-    @property
-    @abstractmethod
-    def truth(self) -> Floats:
-        """What the forest estimates, as the law has it at the training rows: (n, width)."""
-
     @abstractmethod
     def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
-        """The same at the queries, and an allowance for its squared error there: (m, width)."""
+        """`truth` at the queries, and an allowance for its squared error there: (m, width)."""
 
     def with_bias(self: Any, squared_bias: Floats) -> BiasAwareMethod:
         """The method, finished with the forest's mean squared bias at held-out rows, (width,)."""

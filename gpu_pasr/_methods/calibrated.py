@@ -60,10 +60,6 @@ class CalibratedRegression(BiasAwareMethod):
     def needs_replicates(self, target: str) -> bool:
         return target != "outcome"
 
-    @property
-    def truth(self) -> Floats:
-        return self.law.mean[:, None]
-
     def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
         return self._reference(parts, self.noise.predict(parts.queries, parts.deployed, run), run)
 
@@ -94,10 +90,6 @@ class CalibratedClassification(BiasAwareMethod):
         surface, surface_error, probabilities, _ = fit_surface(training, mean_model)
         allowance = _fit_allowance(training, surface_error)
         return cls(CategoricalLaw(probabilities), surface, surface_error, allowance)
-
-    @property
-    def truth(self) -> Floats:
-        return self.law.probabilities
 
     def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
         forest, error = parts.deployed.mean, self.surface_error

@@ -58,6 +58,14 @@ class CausalMethod(BiasAwareMethod):
     def truth(self) -> Floats:
         return self.law.effect[:, None]
 
+    @property
+    def row_noise(self) -> Floats:
+        law = self.law
+        treated, control = (
+            arm.scale**2 * arm.residuals.var() for arm in (law.treated, law.control)
+        )
+        return (treated / law.propensity + control / (1 - law.propensity))[:, None]
+
     def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
         surface = self.surface.predict(parts.queries, parts.deployed.mean, run)
         error = self.surface_error

@@ -29,6 +29,8 @@ from gpu_pasr.laws.shaped import LatentLaw, ShapedLaw
 
 _MOST_TREES = 2000
 _COMMON_SHARE = 0.05
+# Tied outcomes can have no slope, and still vary a little.
+_LATENT_SHARE = 0.1
 
 
 def _is_common(counts: np.ndarray) -> np.ndarray:
@@ -91,6 +93,17 @@ class QuantileMethod(BiasAwareMethod):
     @property
     def truth(self) -> Floats:
         return self.true_quantiles(self.law.latent)
+
+    @property
+    def row_noise(self) -> Floats:
+        # A sample quantile's variance goes as the squared slope of the quantile function.
+        reach = np.minimum(self.quantiles, 1 - self.quantiles) / 2
+        low, high = (
+            self.law.latent.quantiles(q[:, None])
+            for q in (self.quantiles - reach, self.quantiles + reach)
+        )
+        steps = self.law.outcomes(high) - self.law.outcomes(low)
+        return (steps**2 + _LATENT_SHARE * (high - low) ** 2).T
 
     def with_bias(self, squared_bias: Floats) -> QuantileMethod:
         error = self.model.location.error

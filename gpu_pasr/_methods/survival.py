@@ -52,6 +52,10 @@ class SurvivalMethod(BiasAwareMethod):
     def truth(self) -> Floats:
         return self.law.event.survival(self.times)
 
+    @property
+    def row_noise(self) -> Floats:
+        return (curves := self.truth) * (1 - curves)
+
     def with_bias(self, squared_bias: Floats) -> SurvivalMethod:
         return dataclasses.replace(self, curve_error=self.curve_error.with_bias(squared_bias))
 

@@ -19,12 +19,14 @@ from typing import Any
 import numpy as np
 
 from gpu_pasr._core import tuned
+from gpu_pasr._core.arrays import Indices
 from gpu_pasr._core.checks import MAX_COUNT, check_count, is_real
 from gpu_pasr._core.run import Run
 from gpu_pasr._replicates.pilot import Pilot, run_pilot
-from gpu_pasr.backends.base import Backend
+from gpu_pasr.backends.base import Backend, Traits
 from gpu_pasr.laws.base import Law
 
+DEFAULT_RTOL = 0.1
 _PILOT_REPLICATES, _PILOT_TREES = 16, 16
 _MOST_TREES = 2000
 _FEWEST_REPLICATES = 16
@@ -39,51 +41,62 @@ class Budget:
 
     n_replicates: int | None
     n_trees: int | None
-    rtol: float
+    rtol: float | None
 
     @classmethod
     def from_options(cls, n_replicates: Any, trees_per_forest: Any, rtol: Any) -> Budget:
-        if not is_real(rtol) or not 0.001 <= rtol <= 1:
-            raise ValueError(f"rtol must be a number from 0.001 to 1, such as 0.1; got {rtol!r}.")
+        is_auto = isinstance(rtol, str) and rtol == "auto"
+        if not is_auto and (not is_real(rtol) or not 0.001 <= rtol <= 1):
+            raise ValueError(
+                f"rtol must be 'auto' or a number from 0.001 to 1, such as 0.1; got {rtol!r}."
+            )
         return cls(
             _count_or_auto("n_replicates", n_replicates, 2),
             _count_or_auto("trees_per_forest", trees_per_forest, 1),
-            float(rtol),
+            None if is_auto else float(rtol),
         )
 
     @property
     def is_open(self) -> bool:
         return self.n_replicates is None or self.n_trees is None
 
-    def run_pilot(self, backend: Backend, law: Law, fewest_trees: int, key: int, run: Run) -> Pilot:
-        """The pilot for this budget; a small stated budget gets a small one."""
+    def run_pilot(
+        self, backend: Backend, law: Law, fewest_trees: int, key: int, run: Run
+    ) -> tuple[Pilot, Indices]:
+        """The pilot and its rows. A small stated budget gets a small pilot."""
         n_trees = max(_PILOT_TREES, fewest_trees)
         if self.n_replicates is not None and self.n_trees is not None:
             n_replicates = min(_PILOT_REPLICATES, max(4, self.n_replicates // 8))
             return run_pilot(backend, law, n_replicates, min(n_trees, self.n_trees), key, run)
-        pilot = run_pilot(backend, law, _PILOT_REPLICATES, n_trees, key, run)
+        pilot, rows = run_pilot(backend, law, _PILOT_REPLICATES, n_trees, key, run)
         if typical_rho(pilot) > 4 * n_trees:
             # The floor was lost in the trees' noise, and the run will be long enough to look again.
-            pilot = run_pilot(backend, law, _PILOT_REPLICATES, 4 * n_trees, key, run)
-        return pilot
+            return run_pilot(backend, law, _PILOT_REPLICATES, 4 * n_trees, key, run)
+        return pilot, rows
 
     def settle(self, pilot: Pilot | None, backend: Backend, fewest_trees: int) -> tuple[int, int]:
         """Return (n_replicates, trees_per_forest). `pilot` is needed if the budget is open."""
         if self.n_replicates is not None and self.n_trees is not None:
             return self.n_replicates, self.n_trees
         assert pilot is not None
-        trees = np.arange(self.n_trees or fewest_trees, (self.n_trees or _MOST_TREES) + 1)
         rho = typical_rho(pilot)
-        variance = _relative_variance(trees, rho, backend.traits.independent_trees)
-        if backend.problem.task.n_classes:
-            # v(B) is about 8 at the best B, and the trees' noise is as heavy-tailed as the floor.
-            variance = variance * (1 + _excess_kurtosis(pilot, rho) / 8)
+        kurtosis = _excess_kurtosis(pilot, rho) if backend.problem.task.n_classes else 0.0
+        return self.cheapest(rho, backend.traits, fewest_trees, kurtosis)
+
+    def cheapest(
+        self, rho: float, traits: Traits, fewest_trees: int, kurtosis: float = 0.0
+    ) -> tuple[int, int]:
+        """As `settle`, for an open budget and a known `rho`."""
+        trees = np.arange(self.n_trees or fewest_trees, (self.n_trees or _MOST_TREES) + 1)
+        rtol = self.rtol or DEFAULT_RTOL
+        # v(B) is about 8 at the best B, and the trees' noise is as heavy-tailed as the floor.
+        variance = _relative_variance(trees, rho, traits.independent_trees) * (1 + kurtosis / 8)
         if self.n_replicates is not None:
             # No number of trees gets below the replicates' own noise; stop within a tenth of it.
-            enough = max(self.rtol**2 * (self.n_replicates - 1), 1.1 * variance[-1])
+            enough = max(rtol**2 * (self.n_replicates - 1), 1.1 * variance[-1])
             return self.n_replicates, int(trees[np.argmax(variance <= enough)])
-        best = np.argmin(variance * (trees + backend.traits.fit_overhead))
-        n_replicates = 1 + math.ceil(variance[best] / self.rtol**2)
+        best = np.argmin(variance * (trees + traits.fit_overhead))
+        n_replicates = 1 + math.ceil(variance[best] / rtol**2)
         return min(max(n_replicates, _FEWEST_REPLICATES), MAX_COUNT), int(trees[best])
 
 

@@ -1,4 +1,4 @@
-"""Spreading ranges of replicates over a Dask cluster. Imported only when there is a client."""
+"""Spreading replicates or trees over a Dask cluster. Imported only when there is a client."""
 
 from __future__ import annotations
 
@@ -21,7 +21,6 @@ from distributed import KilledWorker, WorkerPlugin, get_worker
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import Cache
 from gpu_pasr._core.warnings import warn
-from gpu_pasr.backends.base import BLOCK
 
 _TASKS_PER_THREAD = 4
 # Dask sends a plugin as one msgpack value, which must be under 4 GiB, and the scheduler copies it
@@ -121,9 +120,15 @@ def received(name: str) -> Any:
     return parcel.contents
 
 
+def check_running(client: Any) -> None:
+    if client.status != "running":
+        raise ValueError(f"The Dask client is {client.status}. Pass a running one, or client=None.")
+
+
 @contextlib.contextmanager
 def _watching(client: Any) -> Iterator[None]:
     """Say why a job waits, or why it was lost."""
+    check_running(client)
     if not client.nthreads():
         warn("The Dask cluster has no workers yet; waiting for one.")
     try:
@@ -136,14 +141,6 @@ def _watching(client: Any) -> Iterator[None]:
         ) from error
 
 
-def call_on_a_worker(client: Any, function: Any, *arguments: Any) -> Any:
-    """``function(*arguments)``, where the last argument is a `Run` and the worker uses its own."""
-    with _watching(client), on_every_worker(client, (function, arguments[:-1])) as name:
-        result, n_trees = client.submit(_call, name, pure=False).result()
-    arguments[-1].advance(n_trees)
-    return result
-
-
 def _call(name: str) -> tuple[Any, int]:
     function, arguments = received(name)
     grown: list[int] = []
@@ -151,34 +148,33 @@ def _call(name: str) -> tuple[Any, int]:
     return function(*arguments, run), sum(grown)
 
 
-def _work(step: Any, model_name: str, queries_name: str, span: range) -> Any:
+def _work(step: Any, names: tuple[str, ...], span: range) -> Any:
     # Dask runs a task on each of a worker's threads. They share the backend, and so its ranks.
-    backend, plan = received(model_name)
-    return step(backend, plan, span, received(queries_name), Run.from_options(1, progress=False))
+    return step(*map(received, names), span, Run.from_options(1, progress=False))
 
 
 @dataclass(frozen=True)
 class Cluster:
-    """A client whose workers hold a backend and its plan under `model_name`."""
+    """A client, and the names of what its workers already hold for every task."""
 
     client: Any
-    model_name: str
+    held: tuple[str, ...] = ()
 
     @property
     def n_threads(self) -> int:
         return max(1, sum(self.client.nthreads().values()))
 
-    def portion(self, n_replicates: int) -> int:
-        """Replicates for each task, in whole blocks, such that every thread gets several tasks."""
-        return BLOCK * math.ceil(n_replicates / (BLOCK * _TASKS_PER_THREAD * self.n_threads))
+    def portion(self, n_items: int, block: int = 1) -> int:
+        """Items for each task, in whole blocks, such that every thread gets several tasks."""
+        return block * math.ceil(n_items / (block * _TASKS_PER_THREAD * self.n_threads))
 
-    def results(self, step: Any, queries: Any, spans: list[range]) -> Iterator[Any]:
-        """Yield ``step(backend, plan, span, queries, run)`` for each span, in order."""
+    def results(self, step: Any, contents: Any, spans: list[range]) -> Iterator[Any]:
+        """Yield ``step(*held, contents, span, run)`` for each span, in order."""
         running: collections.deque[Any] = collections.deque()
-        with _watching(self.client), on_every_worker(self.client, queries) as queries_name:
+        with _watching(self.client), on_every_worker(self.client, contents) as name:
             try:
                 for span in spans:
-                    arguments = step, self.model_name, queries_name, span
+                    arguments = step, (*self.held, name), span
                     running.append(self.client.submit(_work, *arguments, pure=False))
                     while len(running) > 2 * self.n_threads:
                         yield running.popleft().result()
@@ -187,3 +183,13 @@ class Cluster:
             finally:
                 with contextlib.suppress(Exception):  # the scheduler may be gone
                     self.client.cancel(list(running))
+
+    def call(self, function: Any, *arguments: Any) -> Any:
+        """``function(*arguments)``, on a worker, which uses its own `Run` for the last argument."""
+        with (
+            _watching(self.client),
+            on_every_worker(self.client, (function, arguments[:-1])) as name,
+        ):
+            result, n_trees = self.client.submit(_call, name, pure=False).result()
+        arguments[-1].advance(n_trees)
+        return result

@@ -37,10 +37,8 @@ class Job:
     kept: Cache | None = None
 
     @staticmethod
-    def check_options(checkpoint: Any, client: Any, random_state: Any) -> None:
+    def check_options(checkpoint: Any, random_state: Any) -> None:
         """Raise now, in `fit`, if these options would make a later call fail."""
-        if client is not None:
-            _check_client(client)
         if checkpoint is not None:
             check_path(checkpoint)
             if not is_integer(random_state):
@@ -71,7 +69,7 @@ class Job:
         """Each chunk grows every tree again, so chunks are large, and larger for large trees."""
         n_rows, n_features = self.backend.problem.X.shape
         task, plan = self.backend.problem.task, self.plan
-        per_query = _BYTES_PER_CELL * task.width + 24 * n_features
+        per_query = _BYTES_PER_CELL * task.width + 44 * n_features
         if self.kept is not None:  # they all answer at once
             per_query += 112 * plan.n_replicates * task.width
         if task.kind == "quantiles":  # all of a forest's leaves are pooled at once
@@ -84,7 +82,7 @@ class Job:
         self.keep(run)
         n_trees = self._count_trees(self.plan.n_replicates)
         with run.phase("Replicates", n_trees) as run, self._cluster() as cluster:
-            for predictions in self._results(predict_pairs, queries, 0, cluster, run):
+            for predictions in self._results(_predict_pairs, queries, 0, cluster, run):
                 yield predictions.mean
 
     def moments(self, queries: Floats, run: Run) -> Iterator[tuple[slice, PairMoments]]:
@@ -135,11 +133,11 @@ class Job:
         room = min(run.memory // 4, run.n_threads * 2**22)
         size = min(max(1, room // (BLOCK * per_replicate)) * BLOCK, traits.most_replicates)
         if cluster is not None:
-            size = min(size, cluster.portion(total))
+            size = min(size, cluster.portion(total, BLOCK))
         spans = [range(at, min(at + size, total)) for at in range(first, total, size)]
         if cluster is None:
             for span in spans:
-                yield step(self.backend, self.plan, span, queries, run)
+                yield step((self.backend, self.plan), queries, span, run)
         elif spans:
             results = cluster.results(step, queries, spans)
             for span, result in zip(spans, results, strict=True):
@@ -152,34 +150,30 @@ class Job:
         if self.client is None:
             yield None
             return
-        _check_client(self.client)
-        from gpu_pasr._replicates.cluster import Cluster, on_every_worker
+        from gpu_pasr._replicates.cluster import Cluster, check_running, on_every_worker
 
+        check_running(self.client)
         with on_every_worker(self.client, (self.backend, self.plan)) as name:
-            yield Cluster(self.client, name)
+            yield Cluster(self.client, (name,))
 
     def _count_trees(self, n_replicates: int) -> int:
         return 2 * n_replicates * self.plan.n_trees
 
 
+def _predict_pairs(model: tuple[Backend, PairPlan], queries: Floats, span: range, run: Run) -> Any:
+    return predict_pairs(*model, span, queries, run)
+
+
+def _reduce_pairs(model: tuple[Backend, PairPlan], queries: Floats, span: range, run: Run) -> Any:
+    return model[0].reduce_pairs(model[1], span, queries, run)
+
+
 def with_workers(run: Run, client: Any) -> Run:
-    """`run`, able to hand a call to one of the workers of `client`, if there is one."""
-
-    def on_a_worker(function: Any, *arguments: Any) -> Any:
-        _check_client(client)
-        from gpu_pasr._replicates.cluster import call_on_a_worker
-
-        return call_on_a_worker(client, function, *arguments)
-
-    return run if client is None else dataclasses.replace(run, on_a_worker=on_a_worker)
-
-
-def _reduce_pairs(backend: Backend, *arguments: Any) -> list[PairMoments]:
-    return backend.reduce_pairs(*arguments)
-
-
-def _check_client(client: Any) -> None:
+    """`run`, with the workers of `client` if there is one."""
+    if client is None:
+        return run
     if not all(hasattr(client, method) for method in ("submit", "register_plugin", "nthreads")):
         raise TypeError(f"client must be a dask.distributed.Client or None; got {client!r}.")
-    if client.status != "running":
-        raise ValueError(f"The Dask client is {client.status}. Pass a running one, or client=None.")
+    from gpu_pasr._replicates.cluster import Cluster
+
+    return dataclasses.replace(run, cluster=Cluster(client))

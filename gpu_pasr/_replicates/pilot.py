@@ -26,24 +26,24 @@ _FOLD_SHARE = 1 / 5
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """The moments at `rows`, from forests of `n_trees` trees, and the time that a tree took."""
+    """Moments at rows like fresh ones, from forests of `n_trees` trees, and a tree's time."""
 
-    rows: Indices
     moments: PairMoments
     n_trees: int
     pools_trees: bool
     seconds_per_tree: float
 
     def squared_bias(self, truth: Floats) -> Floats:
-        """The forest's mean squared bias, (width,), from the law's `truth` at every row of X."""
+        """The forest's mean squared bias, (width,), from the law's `truth` at these rows."""
         moments = self.moments
         chance = (moments.floor + moments.forest_noise / 2) / moments.count
-        return np.maximum(np.mean((moments.mean - truth[self.rows]) ** 2 - chance, axis=0), 0)
+        return np.maximum(np.mean((moments.mean - truth) ** 2 - chance, axis=0), 0)
 
 
 def run_pilot(
     backend: Backend, law: Law, n_replicates: int, n_trees: int, key: int, run: Run
-) -> Pilot:
+) -> tuple[Pilot, Indices]:
+    """Return the pilot, and the rows of X that it is at."""
     key = derive(key, Purpose.PILOT)
     X = backend.problem.X
     order = shuffled(key, len(X))
@@ -61,4 +61,4 @@ def run_pilot(
     seconds = (time.perf_counter() - start) / (_FOLDS * 2 * n_replicates * n_trees)
     moments = PairMoments.side_by_side(found)
     pools_trees = backend.traits.independent_trees and bool(moments.tree_variance.any())
-    return Pilot(folds.ravel(), moments, n_trees, pools_trees, seconds)
+    return Pilot(moments, n_trees, pools_trees, seconds), folds.ravel()

@@ -13,9 +13,15 @@ from gpu_pasr._saving.graph import Writer, read_objects
 from gpu_pasr._saving.validation import check_model
 
 KIND = "gpu_pasr model"
-VERSION = 1
+VERSION = 2
+
+
+def _leave_as_it_is(objects: list[Any], arrays: list[Any]) -> None:
+    """For a version after which fields were only added, with defaults that mean what it did."""
+
+
 #: MIGRATIONS[v] rewrites the objects and arrays of version v, in place, as those of version v + 1.
-MIGRATIONS: dict[int, Callable[[list[Any], list[Any]], None]] = {}
+MIGRATIONS: dict[int, Callable[[list[Any], list[Any]], None]] = {1: _leave_as_it_is}
 _REMEDY = "Open a complete copy of a file that was written by save()."
 
 

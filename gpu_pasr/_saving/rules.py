@@ -20,6 +20,8 @@ import numpy as np
 from gpu_pasr._core.checks import MAX_COUNT
 from gpu_pasr._core.task import classes_task
 from gpu_pasr._core.tuned import optimism_share
+from gpu_pasr._floor.model import N_FEATURES
+from gpu_pasr._floor.survey import DELEGATES_OF_LARGE_LEAVES, MOST_TREES
 from gpu_pasr._saving.xgboost_model import is_sound_model
 from gpu_pasr._tables.columns import BOOLEAN, CATEGORY, DATE, DURATION, NUMBER
 from gpu_pasr.backends.weights import BALANCED, BALANCED_SUBSAMPLE
@@ -53,7 +55,7 @@ _SURFACE = {"surface": "_ p k", "surface_error": "_ _ k", "sum_allowance": "_ p 
 FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "Fitted": {
         "backend": "n p k", "features": "_ p _", "deployed": "n p k", "method": "n p k",
-        "plan": "n _ _",
+        "plan": "n _ _", "learned_floor": "n p k", "rtol_of_sums": ": positive share",
     },
     "Features": {"encoder": "_ p _"},
     "Task": {"centre": ": finite", "scale": ": positive", "points": "_: sorted"},
@@ -117,6 +119,16 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
         "residuals": "draws: finite sorted", "mean_square_scale": ": positive",
     },
     "HazardModel": {"forest": "_ p k", "surface": "_ p+1 1", "error": "_ _ 1"},
+    # The learned floor
+    "Survey": {"backend": "n p k", "plan": "n _ _", "n_delegates": ": count"},
+    "Surveyor": {
+        "survey": "n p k", "neighbours": "n p 1", "laws": "n k 2", "units": "k: unsigned",
+    },
+    "Basis": {"lowest": "f k 1", "highest": "f k 1", "centre": "f k 1", "scale": "f k 1: positive"},
+    "LearnedFloor": {
+        "surveyor": "n p k", "basis": "_ _ k", "coefficients": "terms k",
+        "error_coefficients": "f+1 k", "misfit": "k 1: positive", "fit_error": "k 1: unsigned",
+    },
     # Methods
     "SumAllowance": {
         "cuts": "p 9: finite sorted", "shares": "p 11: positive share",
@@ -164,11 +176,14 @@ def _has_size(sizes: Sizes, name: str, found: int) -> bool:
 
 def _fitted(fitted: Any, sizes: Sizes) -> bool:
     backend, method, points = fitted.backend, fitted.method, fitted.task.points
+    learned = fitted.learned_floor
     own_points = (getattr(method, name, points) for name in ("quantiles", "times"))
     return (
         getattr(fitted.deployed, "backend", backend) is backend
         and fitted.plan.law is method.law
         and fitted.plan.n_replicates >= 2
+        and (learned is None or learned.surveyor.survey.backend is backend)
+        and (learned is None or learned.surveyor.survey.plan.law is method.law)
         and is_for(method, fitted.task)
         and all(np.array_equal(own, points) for own in own_points)
     )
@@ -260,6 +275,19 @@ RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
     "CumlForest": lambda forest, _: max(forest.codes, default=0) < max(1, forest.task.n_classes),
     "LevelEffects": lambda effects, sizes: effects.column < sizes.get("p", math.inf),
     "LinearModel": lambda model, sizes: _has_size(sizes, "k", 1) and _is_sorted(model.limits.T),
+    "Survey": lambda survey, _: (
+        survey.backend.traits.is_open
+        and survey.plan.n_replicates >= 2
+        and survey.n_delegates <= DELEGATES_OF_LARGE_LEAVES
+        and survey.n_trees <= MOST_TREES
+    ),
+    "Surveyor": lambda surveyor, _: (surveyor.laws[..., 1] >= 0).all(),
+    "Basis": lambda basis, sizes: (
+        sizes["f"] == N_FEATURES and (basis.lowest <= basis.highest).all()
+    ),
+    "LearnedFloor": lambda _, sizes: (
+        (sizes["f"], sizes["terms"]) == (N_FEATURES, math.comb(N_FEATURES + 2, 2))
+    ),
     "Spread": lambda spread, _: spread.power <= 2,
     "ShapeModel": lambda model, _: model.trust < 1,
     "QuantileMethod": lambda method, sizes: method.counts.sum() == sizes["n"],

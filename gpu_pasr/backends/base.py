@@ -21,6 +21,7 @@ from gpu_pasr._core.sklearn_releases import bootstrap_draws_by_weight
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import Task
 from gpu_pasr.backends.boosting import Booster
+from gpu_pasr.backends.delegates import Delegates
 from gpu_pasr.laws.base import Law
 
 # Replicates are reduced in blocks of this many, and the blocks are merged in order. That makes the
@@ -215,6 +216,10 @@ class OpenForests(ABC):
         """Shape (k, j, m, width)."""
 
     @abstractmethod
+    def survey(self, queries: Floats, run: Run) -> tuple[Predictions, Delegates]:
+        """The predictions, and the delegates of each query's leaves."""
+
+    @abstractmethod
     def weights(self, queries: Floats, run: Run) -> sparse.csr_array:
         """Each forest's weights on the training rows: shape (k * j * m, n)."""
 
@@ -271,11 +276,17 @@ class Backend(ABC):
         return plan.reduce(replicates, pairs, self.traits.independent_trees)
 
     def open_forests(
-        self, outcomes: Floats, keys: Keys, n_trees: int, split_stream: int = 0
+        self,
+        outcomes: Floats,
+        keys: Keys,
+        n_trees: int,
+        split_stream: int = 0,
+        n_delegates: int = 0,
     ) -> OpenForests:
         """The forests that `predict_forests` would grow, if ``traits.is_open``.
 
         Those of another `split_stream` draw the same rows, and choose their splits independently.
+        Each leaf keeps `n_delegates` of its rows, for `OpenForests.survey`.
         """
         raise UnsupportedForestError(f"The {self.traits.family} backend does not show its trees.")
 

@@ -9,7 +9,12 @@ from typing import Any, NoReturn
 
 # A saved model has these settled already.
 _TRAINING_ONLY = (
-    "target", "task", "drop", "categorical", "trees", "replicates", "method", "backend", "seed"
+    "target", "task", "drop", "categorical", "trees", "replicates", "method", "floor", "backend",
+    "seed",
+)  # fmt: skip
+_COLUMNS = (
+    "prediction", "lower", "upper", "standard_error", "covariance_floor", "floor_standard_error",
+    "monte_carlo_variance", "noise_variance", "bias",
 )  # fmt: skip
 
 
@@ -90,6 +95,12 @@ def _add_prediction_options(parser: argparse.ArgumentParser) -> None:
         choices=("outcome", "mean"),
         help="regression: bound a new outcome (default) or the conditional mean",
     )
+    add(
+        "--columns",
+        type=_columns,
+        metavar="NAMES",
+        help="compute only these, such as prediction,lower,upper (default: all)",
+    )
 
 
 def _add_column_options(parser: argparse.ArgumentParser) -> None:
@@ -109,6 +120,11 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--trees", type=_at_least(1), metavar="N", help="trees in the forest (default: 500)")
     add("--replicates", type=_at_least(2), metavar="N", help="synthetic replicates (default: auto)")
     add("--method", choices=("calibrated", "paper"), help="default: calibrated")
+    add(
+        "--floor",
+        choices=("auto", "learned", "replicates"),
+        help="model the floor once, or measure it for each row (default: auto)",
+    )
     backends = "auto", "native", "cuda", "sklearn", "xgboost", "cuml"
     add("--backend", choices=backends, help="default: auto")
     add("--seed", type=_at_least(0), metavar="N", help="random seed (default: 0)")
@@ -119,7 +135,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--jobs", type=_jobs, default=-1, metavar="N", help="threads (default: -1, every core)")
     add("--memory-limit", type=_size, default="auto", metavar="SIZE", help="such as 500MB or 4GiB")
     add("--checkpoint", metavar="PATH", help="keep progress here; the same command resumes")
-    add("--dask-scheduler", metavar="ADDRESS", help="run replicates on this Dask cluster")
+    add("--dask-scheduler", metavar="ADDRESS", help="grow trees on this Dask cluster")
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,
@@ -151,6 +167,15 @@ def _at_least(minimum: int) -> Callable[[str], int]:
         return int(text)
 
     return convert
+
+
+def _columns(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    if unknown := [name for name in names if name not in _COLUMNS]:
+        raise argparse.ArgumentTypeError(
+            f"has no {unknown[0]!r}; choose from {', '.join(_COLUMNS)}"
+        )
+    return names
 
 
 def _jobs(text: str) -> int:

@@ -17,6 +17,7 @@ from gpu_pasr._tables.columns import NUMBER, quoted_list
 from gpu_pasr._tables.encoder import TableEncoder
 from gpu_pasr.cli.reading.frames import CLASSIFICATION, Training, read_query, read_training
 from gpu_pasr.cli.reading.table import Dialect, ReadOptions
+from gpu_pasr.cli.report import Report
 from gpu_pasr.cli.writing import check_table_format, refuse_overwrite, write_table
 
 
@@ -72,22 +73,20 @@ def run_predict(args: Namespace) -> None:
     X, ids = read_query(args.query, encoder, reading, args.id, dialect)
     encoder.transform(X)  # a fault in the query should show before a long fit, not after it
 
-    interval = {} if is_classifier(model) else {"target": args.interval or "outcome"}
+    report = Report(model, args.columns, args.level, args.interval)
+    if training is not None and not report.needs_floor:
+        # The smallest budget. Nothing that was asked for depends on it.
+        model.set_params(floor="replicates", n_replicates=2, trees_per_forest=1)
     with _run_options(args) as options:
         model.set_params(**options)
         if training is not None:
             model.fit(training.X, training.y)
-        _describe_model(args, model)
-        uncertainty = model.predict_uncertainty(X, args.level, **interval)
-    write_table(_results(model, uncertainty, ids), output)
-
-    subject = {"outcome": "a new outcome", "mean": "the conditional mean"}.get(
-        interval.get("target", ""), "each class probability"
-    )
+        _describe_model(args, model, report.needs_floor)
+        results, summary = report.compute(X)
+    write_table(_with_ids(results, ids), output)
     _say(
         args,
-        f"Intervals: {100 * args.level:g}% for {subject}, "
-        f"median width {pd.Series((uncertainty.upper - uncertainty.lower).ravel()).median():.4g}",
+        *summary,
         f"Wrote {len(X):,} rows to {output or 'standard output'} "
         f"in {time.monotonic() - started:.1f} s.",
     )
@@ -132,7 +131,12 @@ def _read_training(args: Namespace) -> tuple[Training, TableEncoder]:
 
 
 def _new_model(args: Namespace, training: Training) -> Any:
-    given = {"method": args.method, "n_replicates": args.replicates, "backend": args.backend}
+    given = {
+        "method": args.method,
+        "n_replicates": args.replicates,
+        "backend": args.backend,
+        "floor": args.floor,
+    }
     is_classes = training.task == CLASSIFICATION
     return (gpu_pasr.PASRClassifier if is_classes else gpu_pasr.PASRRegressor)(
         gpu_pasr.ForestDesign(n_estimators=args.trees) if args.trees else None,
@@ -163,21 +167,23 @@ def _run_options(args: Namespace) -> Iterator[dict[str, Any]]:
         yield options | {"client": client}
 
 
-def _describe_model(args: Namespace, model: Any) -> None:
+def _describe_model(args: Namespace, model: Any, uses_floor: bool = True) -> None:
     if is_classifier(model):
         _say(args, f"Classes: {quoted_list(model.classes_.tolist())}")
+    floor = "a learned floor"
+    if model.floor_ == "replicates":
+        floor = (
+            f"{model.n_replicates_} replicates, "
+            f"{model.trees_per_forest_} trees in each replicate forest"
+        )
     _say(
         args,
         f"Backend: {model.backend_} ({model.backend_reason_})",
-        f"Method: {model.method}, {model.n_replicates_} replicates, "
-        f"{model.trees_per_forest_} trees in each replicate forest",
+        f"Method: {model.method}" + f", {floor} ({model.floor_reason_})" * uses_floor,
     )
 
 
-def _results(model: Any, uncertainty: Any, ids: pd.DataFrame) -> pd.DataFrame:
-    results = uncertainty.to_frame()
-    if is_classifier(model):
-        results.insert(0, "predicted_class", model.classes_[uncertainty.prediction.argmax(axis=1)])
+def _with_ids(results: pd.DataFrame, ids: pd.DataFrame) -> pd.DataFrame:
     for position, name in enumerate(ids):
         free_name = name
         while free_name in results:

@@ -26,8 +26,13 @@ class Law(ABC):
         """The law at these rows alone."""
 
     @property
+    def expectation(self) -> Floats:
+        """Of each row's outcome, or of its class indicators: (n, width). Not every law has one."""
+        raise NotImplementedError
+
+    @property
     def variance(self) -> Floats:
-        """Of each row's outcome, or of its class indicators: (n, width)."""
+        """Of the same."""
         raise NotImplementedError
 
 

@@ -36,5 +36,9 @@ class CategoricalLaw(Law):
         return CategoricalLaw(self.probabilities[rows])
 
     @property
+    def expectation(self) -> Floats:
+        return self.probabilities
+
+    @property
     def variance(self) -> Floats:
         return self.probabilities * (1 - self.probabilities)

@@ -28,5 +28,9 @@ class GaussianLaw(Law):
         return GaussianLaw(self.mean[rows], self.deviation[rows])
 
     @property
+    def expectation(self) -> Floats:
+        return self.mean[:, None]
+
+    @property
     def variance(self) -> Floats:
         return self.deviation[:, None] ** 2

@@ -1,5 +1,6 @@
 #include "../cpu/reducers/pooled_quantiles.hpp"
 #include "../cpu/reducers/tree_moments.hpp"
+#include "../cpu/reducers/with_delegates.hpp"
 #include "../cpu/stored/parts.hpp"
 #include "device.hpp"
 #include "shared.hpp"
@@ -9,6 +10,8 @@ namespace pasr {
 namespace {
 
 using namespace nb::literals;
+
+using Delegates = std::optional<nb::ndarray<u32, nb::ndim<3>, nb::device::cpu, nb::c_contig>>;
 
 // Forests that are grown on demand, or have been stored.
 struct Forests {
@@ -50,6 +53,18 @@ struct Forests {
     });
   }
 
+  // The same, and fills in `delegates` if they are given.
+  u64 reduce(const Queries& queries, Reducer& reducer, const Delegates& delegates,
+             const Run& run) const {
+    if (!delegates) return reduce(queries, reducer, run);
+    const u32 n_delegates = engine->procedure().n_delegates;
+    require(!queries.training_rows && delegates->shape(0) == batch.keys.size() * batch.n_trees &&
+                delegates->shape(1) == queries.size && delegates->shape(2) == n_delegates,
+            "delegates need room for every tree and query, and cannot be out of bag");
+    WithDelegates both(reducer, delegates->data(), queries.size, n_delegates);
+    return reduce(queries, both, run);
+  }
+
   bool store(size_t max_bytes, const Run& run) {
     const size_t count = batch.keys.size() * batch.n_trees;
     stored =
@@ -79,13 +94,13 @@ struct Forests {
 };
 
 nb::tuple tree_moments(const Forests& forests, const QueryColumns& columns,
-                       const TrainingRows& rows, const Run& run) {
+                       const TrainingRows& rows, const Run& run, const Delegates& delegates) {
   const Queries queries = forests.queries(columns, rows);
   const size_t n_forests = forests.batch.keys.size();
   const u32 width = forests.engine->leaf_width();
   require(width > 0, "these leaves have no fixed width to average");
   TreeMoments moments(n_forests, queries.size, width, rows.has_value());
-  const u64 n_visits = forests.reduce(queries, moments, run);
+  const u64 n_visits = forests.reduce(queries, moments, delegates, run);
   moments.finish();
   return nb::make_tuple(to_numpy(std::move(moments.means), {n_forests, queries.size, width}),
                         to_numpy(std::move(moments.variances), {n_forests, queries.size, width}),
@@ -93,12 +108,12 @@ nb::tuple tree_moments(const Forests& forests, const QueryColumns& columns,
 }
 
 nb::tuple quantiles(const Forests& forests, const QueryColumns& columns, const TrainingRows& rows,
-                    const std::vector<double>& levels, const Run& run) {
+                    const std::vector<double>& levels, const Run& run, const Delegates& delegates) {
   const Queries queries = forests.queries(columns, rows);
   const size_t n_forests = forests.batch.keys.size();
   require(forests.engine->leaf_width() == 0, "quantiles need leaves that list their members");
   PooledQuantiles pooled(n_forests, queries.size, levels);
-  forests.reduce(queries, pooled, run);
+  forests.reduce(queries, pooled, delegates, run);
   return nb::make_tuple(
       to_numpy(std::move(pooled.quantiles), {n_forests, queries.size, levels.size()}),
       to_numpy(std::move(pooled.variances), {n_forests, queries.size, levels.size()}));
@@ -151,8 +166,10 @@ void bind_forests(nb::module_& module) {
       .def("take_part", &Forests::take_part)
       .def_prop_ro("n_bytes",
                    [](const Forests& self) { return self.stored ? self.stored->n_bytes() : 0; })
-      .def("tree_moments", &tree_moments, "queries"_a, "training_rows"_a.none(), "run"_a)
-      .def("quantiles", &quantiles, "queries"_a, "training_rows"_a.none(), "levels"_a, "run"_a)
+      .def("tree_moments", &tree_moments, "queries"_a, "training_rows"_a.none(), "run"_a,
+           "delegates"_a.noconvert() = nb::none())
+      .def("quantiles", &quantiles, "queries"_a, "training_rows"_a.none(), "levels"_a, "run"_a,
+           "delegates"_a.noconvert() = nb::none())
       .def("weights", &weights, "queries"_a, "training_rows"_a.none(), "run"_a);
 }
 

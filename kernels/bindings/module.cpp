@@ -62,6 +62,7 @@ void bind_procedure(nb::module_& module) {
       .def_rw("split_kind", &Procedure::split_kind)
       .def_rw("leaf_kind", &Procedure::leaf_kind)
       .def_rw("n_classes", &Procedure::n_classes)
+      .def_rw("n_delegates", &Procedure::n_delegates)
       .def_rw("n_samples", &Procedure::n_samples)
       .def_rw("bootstrap", &Procedure::bootstrap)
       .def_rw("honesty_fraction", &Procedure::honesty_fraction)
@@ -102,4 +103,5 @@ NB_MODULE(_kernels, module) {
   bind_procedure(module);
   bind_forests(module);
   bind_boosting(module);
+  bind_neighbourhoods(module);
 }

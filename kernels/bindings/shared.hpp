@@ -61,5 +61,6 @@ inline Queries as_queries(const QueryColumns& columns) {
 
 void bind_forests(nb::module_& module);
 void bind_boosting(nb::module_& module);
+void bind_neighbourhoods(nb::module_& module);
 
 }  // namespace pasr

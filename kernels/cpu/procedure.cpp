@@ -30,6 +30,7 @@ void Procedure::check(const RankedMatrix& matrix) const {
   require(leaf_kind != LeafKind::kSurvival ||
               (!times.empty() && std::is_sorted(times.begin(), times.end())),
           "survival leaves need times in increasing order");
+  require(n_delegates <= kMaxDelegates, "too many delegates for a leaf");
   require(honesty_fraction >= 0 && honesty_fraction < 1, "the honesty fraction is out of range");
   require(max_features >= 1 && max_features <= matrix.n_features(), "max_features is out of range");
   require(min_samples_leaf >= 1 && min_samples_leaf <= kMaxRows,

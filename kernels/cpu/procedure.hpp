@@ -21,6 +21,7 @@ struct Procedure {
   LeafKind leaf_kind = LeafKind::kMean;
   u32 n_classes = 0;
   std::vector<double> times;  // of survival leaves
+  u32 n_delegates = 0;        // see leaves/delegates_leaf.hpp
 
   u32 n_samples = 0;
   bool bootstrap = true;

@@ -40,13 +40,15 @@ struct Split {
 // What a tree's leaves hold. Each kind in leaves/ says what it puts here.
 struct Leaves {
   std::vector<double> leaf_values;
-  std::vector<u32> leaf_ends;  // only for leaves of varying length
+  std::vector<u32> leaf_ends;       // only for leaves of varying length
+  std::vector<u32> leaf_delegates;  // only if the procedure asks for them
 
   // Calls `visit` on each array of `leaves`, which may be const. An array that is listed here is
   // cleared, stored, counted and shipped with the others.
   static void for_each_array(auto& leaves, auto visit) {
     visit(leaves.leaf_values);
     visit(leaves.leaf_ends);
+    visit(leaves.leaf_delegates);
   }
 };
 

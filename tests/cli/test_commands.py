@@ -167,3 +167,30 @@ def test_as_a_process_with_a_pipe_for_the_query(train, run):
         command = [sys.executable, "-m", "gpu_pasr", "predict", *FIT, "--query", "-"]
         done = subprocess.run(command, stdin=query, capture_output=True, text=True, check=True)
     assert done.stdout == expected
+
+
+@pytest.mark.parametrize(
+    ("target", "columns", "expected"),
+    [
+        ("price", "upper,prediction,lower", ["upper", "prediction", "lower"]),
+        ("grade", "prediction", ["predicted_class", "prediction_=high", "prediction_low"]),
+    ],
+)
+def test_only_the_columns_asked_for_are_computed(train, target, columns, expected, monkeypatch):
+    other = "grade" if target == "price" else "price"
+    job = ["predict", "train.csv", "--target", target, "--drop", other, "--drop", "id"]
+    job += ["--query", "query.csv", "--trees", "30", "--quiet"]
+    assert main([*job, "--output", "all.parquet", "--replicates", "40"]) == 0
+    monkeypatch.delattr("gpu_pasr._inference.fitted.Call.floors")
+    monkeypatch.delattr("gpu_pasr._inference.fitting.learn_floor")
+    assert main([*job, "--output", "some.parquet", "--columns", columns, "--floor", "learned"]) == 0
+    assert pd.read_parquet("some.parquet").equals(pd.read_parquet("all.parquet")[expected])
+
+
+def test_a_column_that_the_model_lacks_is_refused(train, capsys):
+    job = ["predict", *FIT, "--query", "query.csv", "--method", "paper"]
+    assert main([*job, "--columns", "bias"]) == 1
+    assert "no bias" in capsys.readouterr().err
+    with pytest.raises(SystemExit):
+        main([*job, "--columns", "lowr"])
+    assert "choose from prediction" in capsys.readouterr().err

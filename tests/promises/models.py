@@ -4,6 +4,7 @@ Fixtures of a released version are never written again.
 """
 
 from pathlib import Path
+from unittest import mock
 
 import joblib
 import numpy as np
@@ -15,10 +16,14 @@ from sklearn.preprocessing import OrdinalEncoder
 
 import gpu_pasr
 from gpu_pasr import ForestDesign
+from gpu_pasr._core import tuned
 from gpu_pasr._saving.model_file import VERSION
 
 BUDGET = {"n_replicates": 8, "trees_per_forest": 4, "random_state": 0, "n_jobs": 1}
-NAMES = ["regressor", "paper", "binary", "classes", "quantile", "survival", "causal", "xgboost"]
+NAMES = [
+    "regressor", "paper", "binary", "classes", "quantile", "survival", "causal", "xgboost",
+    "learned",
+]  # fmt: skip
 #: Models that hold fitted scikit-learn objects, and so can only be pickled.
 FOREIGN_NAMES = ["prefit", "pipeline", "sklearn", "user_models"]
 
@@ -42,6 +47,9 @@ def make(name):
     design = ForestDesign(30, max_features=2, min_samples_leaf=2)
     if name == "regressor":
         return gpu_pasr.PASRRegressor(design, **BUDGET).fit(X, y, 1 + row % 2)
+    if name == "learned":
+        with mock.patch.object(tuned, "MOST_SURVEY_TREES", 200):
+            return gpu_pasr.PASRRegressor(design, floor="learned", random_state=0).fit(X, y)
     if name == "paper":
         return gpu_pasr.PASRRegressor(design, method="paper", **BUDGET).fit(X, y)
     if name == "binary":

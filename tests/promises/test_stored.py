@@ -20,7 +20,12 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::gpu_pasr.PASRWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning"
 )
 FOLDERS = sorted(Path(__file__).parent.glob("version_*"))
-FILES = [f"{name}.pasr" for name in NAMES] + [f"{name}.joblib" for name in NAMES + FOREIGN_NAMES]
+FILES = sorted(
+    path
+    for folder in FOLDERS
+    for path in folder.iterdir()
+    if path.suffix in (".pasr", ".joblib") and path.stem != "results"
+)
 
 
 @pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
@@ -28,9 +33,8 @@ def folder(request):
     return request.param
 
 
-@pytest.mark.parametrize("file", FILES)
-def test_models_still_give_their_answers(folder, file):
-    path = folder / file
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_models_still_give_their_answers(path):
     model = (gpu_pasr.load if path.suffix == ".pasr" else joblib.load)(path)
     found, expected = answers(model, path.stem), pd.read_csv(path.with_suffix(".csv"))
     assert list(found) == list(expected)

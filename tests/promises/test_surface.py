@@ -8,7 +8,7 @@ from tests.promises.surface import RECORD, flags, signatures
 
 RELEASED = json.loads(RECORD.read_text())
 #: Defaults that have changed on purpose. The released value is still accepted.
-NEW_DEFAULTS: dict[str, str] = {}
+NEW_DEFAULTS = {"KEYWORD_ONLY rtol=0.1": "KEYWORD_ONLY rtol='auto'"}
 
 
 def breaks(released, current):

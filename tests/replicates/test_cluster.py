@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 from sklearn.base import clone
 
-from gpu_pasr import ForestDesign, PASRRegressor
+from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
 from gpu_pasr._core.run import Run
 from gpu_pasr._replicates import cluster as spreading
 from gpu_pasr.cli import main
@@ -160,3 +160,15 @@ def test_a_cluster_with_no_workers_says_so_and_a_dropped_job_is_a_clear_error(mo
             pytest.raises(RuntimeError, match="dropped the job"),
         ):
             floors(model.set_params(client=client), paper.X_query)
+
+
+@pytest.mark.parametrize("class_weight", [None, "balanced"])
+def test_fit_has_the_workers_grow_its_trees(client, paper, binary, class_weight, monkeypatch):
+    monkeypatch.setattr("gpu_pasr._core.tuned.MOST_SURVEY_TREES", 200)
+    model = PASRClassifier(ForestDesign(21), floor="learned", class_weight=class_weight)
+    expected = floors(model.set_params(random_state=0).fit(paper.X, binary), paper.X_query)
+    monkeypatch.delattr("gpu_pasr.backends.native.forests._store")
+    model.set_params(client=client).fit(paper.X, binary)
+    assert model._fitted.deployed.cache.value.stored
+    assert model._fitted.learned_floor.surveyor.survey.cache.value.stored
+    assert_array_equal(floors(model.set_params(client=None), paper.X_query), expected)

@@ -25,7 +25,7 @@ CHECKPOINT = "gpu_pasr checkpoint"
 
 
 def read(path, kind=model_file.KIND):
-    return archive.read_archive(path, kind, 1, "")
+    return archive.read_archive(path, kind, model_file.VERSION, "")
 
 
 def places(holder):
@@ -73,7 +73,8 @@ def mutants(value, arrays, rng):
 @pytest.mark.parametrize("n_each", [1, pytest.param(4, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", NAMES)
 def test_every_edited_field_is_refused_or_harmless(name, n_each, monkeypatch):
-    document, arrays = read(FOLDER / f"{name}.pasr")
+    folder = FOLDER.with_name("version_2") if name == "learned" else FOLDER
+    document, arrays = read(folder / f"{name}.pasr")
     monkeypatch.setattr(model_file, "read_archive", lambda *_: (document, arrays))
     expected, rng, faults = answers(gpu_pasr.load(name)), np.random.default_rng(0), []
     for entry in document["objects"]:

@@ -186,14 +186,13 @@ def rewritten(path, edit, members=None):
 
 
 def test_a_newer_file_is_refused_and_an_older_one_is_migrated(tmp_path, monkeypatch):
-    newer = rewritten(tmp_path / "model", lambda document: document.update(version=2))
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    newer = rewritten(tmp_path / "model", lambda document: document.update(version=3))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         gpu_pasr.load(newer)
 
     def migrate(objects, arrays):
         objects[-1]["fields"]["learned"]["dict"].append(["migrated_", True])
 
-    monkeypatch.setattr(model_file, "VERSION", 2)
     monkeypatch.setitem(model_file.MIGRATIONS, 1, migrate)
     assert gpu_pasr.load(SAMPLE).migrated_
 

@@ -18,10 +18,10 @@ def diagnose(call: Call, X: Any) -> Diagnostics:
     backend = open_backend(call, "diagnose")
     neighbors = effective_neighbors(fitted.deployed, queries, run)
     floor, floor_error, between_trees = np.empty((3, len(queries), fitted.task.width))
-    for chunk, moments in call.job.moments(queries, run):
-        floor[chunk] = np.maximum(moments.floor, 0)
-        floor_error[chunk] = moments.floor_standard_error
-        between_trees[chunk] = moments.forest_noise * fitted.plan.n_trees
+    for chunk, floors in call.floors(queries):
+        floor[chunk] = np.maximum(floors.floor, 0)
+        floor_error[chunk] = floors.floor_standard_error
+        between_trees[chunk] = floors.tree_variance
     reuse = sources.reuse(backend, fitted.plan, queries, run)
     # The floor is outcome noise, and so lies wholly within a resample.
     between = np.clip(sources.between_resample(backend, fitted.plan, queries, run), 0, None)

@@ -32,7 +32,7 @@ _CELLS_AT_ONCE = 64
 
 def pointwise_levels(call: Call, queries: Floats, levels: list[float]) -> list[float]:
     """For each of `levels`, the pointwise level that covers every row and column together."""
-    centres = _replicate_centres(queries, call.job, call.run)
+    centres = _replicate_centres(queries, call.quickest_job, call.run)
     return joint_levels(centres, levels, call.fitted.plan.key, call.run)
 
 

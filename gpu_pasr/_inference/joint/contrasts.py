@@ -22,7 +22,7 @@ def contrast(call: Call, X: Any, weights: Any, confidence_level: Any) -> Contras
     if hasattr(weights, "__cuda_array_interface__"):
         weights = from_any_library(weights)
     matrix = _read_weights(weights, len(queries))
-    sums = weighted_sums(call.fitted, queries, matrix, call.job, call.run)
+    sums = weighted_sums(call, queries, matrix)
 
     def shaped(values: Floats) -> Any:
         values = call.columns.shape(values)
@@ -51,7 +51,7 @@ def partial_dependence(
     laid = lay_grid(X, feature, grid, fitted.features, call.owner, run)
     queries = call.queries(laid.table)
     means = sparse.kron(sparse.identity(len(laid.values)), np.full(len(rows), 1 / len(rows)))
-    sums = weighted_sums(fitted, queries, means, call.job, run)
+    sums = weighted_sums(call, queries, means)
     lower, upper = sums.bounds(level)
     lowest, highest = sums.bounds(*joint_levels([sums.replicates], [level], fitted.plan.key, run))
     return PartialDependence(

@@ -10,6 +10,7 @@ diagonal that `predict_uncertainty` reports.
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,10 @@ def covariance(call: Call, X: Any) -> Floats:
     )
     pairs = np.empty((n_replicates, 2, m, width))
     floor, monte_carlo = np.empty((2, m, width))
-    for chunk, moments in job.moments(queries, run):
-        floor[chunk] = np.maximum(moments.floor, 0)
+    for chunk, floors in dataclasses.replace(call, run=run).floors(queries):
+        floor[chunk] = np.maximum(floors.floor, 0)
         deployed = fitted.deployed.predict(queries[chunk], run)
-        monte_carlo[chunk] = fitted.monte_carlo_variance(deployed, moments)
+        monte_carlo[chunk] = fitted.monte_carlo_variance(deployed, floors)
     for chunk in job.query_chunks(m, run):
         pairs[:, :, chunk] = np.concatenate(list(job.pairs(queries[chunk], run)))
 

@@ -8,6 +8,7 @@ freedom.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import Any
@@ -19,9 +20,10 @@ from scipy.special import stdtr, stdtrit
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.moments import PairMoments
 from gpu_pasr._core.run import Run
-from gpu_pasr._inference.fitted import Fitted
+from gpu_pasr._inference.fitted import Call, Fitted
 from gpu_pasr._methods.base import Parts
 from gpu_pasr._methods.bias import BiasAwareMethod
+from gpu_pasr._replicates.budget import Budget
 from gpu_pasr._replicates.job import Job
 from gpu_pasr.backends.base import BLOCK
 
@@ -76,10 +78,32 @@ class Sums:
         return 2 * stdtr(self.degrees, -statistic)
 
 
-def weighted_sums(fitted: Fitted, queries: Floats, weights: Any, job: Job, run: Run) -> Sums:
+def weighted_sums(call: Call, queries: Floats, weights: Any) -> Sums:
     """`weights` has shape (k, m), and may be sparse. Memory does not grow with R times m."""
+    fitted, job, rtol = call.fitted, call.job, call.fitted.rtol_of_sums
+    if rtol is None:
+        return _sums(fitted, queries, weights, job, call.run)[0]
+    # An average over many rows has little tree noise, and the stored replicates often suffice.
+    sums, rho = _sums(fitted, queries, weights, call.quickest_job, call.run)
+    if rho is None:
+        return sums
+    # Sums cannot pool their trees, which are reduced row by row.
+    traits = dataclasses.replace(fitted.backend.traits, independent_trees=False)
+    n_replicates, n_trees = Budget(None, None, rtol).cheapest(
+        rho, traits, fitted.method.fewest_trees
+    )
+    if n_replicates * n_trees < job.plan.n_replicates * job.plan.n_trees:
+        plan = dataclasses.replace(job.plan, n_replicates=n_replicates, n_trees=n_trees)
+        job = dataclasses.replace(job, plan=plan, kept=None)
+    return _sums(fitted, queries, weights, job, call.run)[0]
+
+
+def _sums(
+    fitted: Fitted, queries: Floats, weights: Any, job: Job, run: Run
+) -> tuple[Sums, float | None]:
+    """Also the largest ratio of tree variance to variance, among sums that need more replicates."""
     weights = sparse.csc_array(weights)
-    n_sums, width, plan = weights.shape[0], fitted.task.width, fitted.plan
+    n_sums, width, plan = weights.shape[0], fitted.task.width, job.plan
     per_sum = 64 * plan.n_replicates * width + _BYTES_PER_FEATURE * queries.shape[1]
     run = run.reserve(n_sums * per_sum, f"A set of {n_sums:,} contrasts")
     # Each sum is worked on with weights of at most 1, so that no square overflows or vanishes.
@@ -97,7 +121,10 @@ def weighted_sums(fitted: Fitted, queries: Floats, weights: Any, job: Job, run: 
         totals[name] = np.where(np.abs(totals[name]) > rounding, totals[name], 0)
     estimate = np.where(np.abs(totals["point"]) > _ROUNDING * totals["size"], totals["point"], 0)
 
-    variance, degrees = _variance(totals["pairs"], _noise_ratio(fitted, totals))
+    variance, degrees = _variance(totals["pairs"], _noise_ratio(job, totals))
+    tree_variance = plan.n_trees * np.mean(np.diff(totals["pairs"], axis=1) ** 2, axis=(0, 1)) / 2
+    is_rough = (degrees * (fitted.rtol_of_sums or 1) ** 2 < 1) & (variance > rounding**2)
+    rho = float(np.max(tree_variance[is_rough] / variance[is_rough])) if is_rough.any() else None
     # A split too rare to show in any replicate may still be in the deployed forest.
     unseen = variance <= rounding**2
     surprise = (totals["deployed"] - totals["pairs"].mean(axis=(0, 1))) ** 2
@@ -116,7 +143,7 @@ def weighted_sums(fitted: Fitted, queries: Floats, weights: Any, job: Job, run: 
         total, reach = (part.sum(axis=1)[:, None] * largest for part in (weights, abs(weights)))
         limits = (total - reach) / 2, (total + reach) / 2
     scale = fitted.task.scale * largest
-    return Sums(
+    sums = Sums(
         estimate=np.clip(estimate * largest, *limits),
         standard_error=np.sqrt(variance) * scale,
         spread=np.sqrt(widened) * scale,
@@ -125,6 +152,7 @@ def weighted_sums(fitted: Fitted, queries: Floats, weights: Any, job: Job, run: 
         replicates=totals["pairs"].mean(axis=1) * scale,
         limits=limits,
     )
+    return sums, rho
 
 
 def _sum_chunk(
@@ -159,19 +187,16 @@ def _sum_chunk(
     return terms
 
 
-def _size_ratio(fitted: Fitted) -> float:
-    return fitted.plan.n_trees / fitted.backend.traits.n_estimators
-
-
-def _noise_ratio(fitted: Fitted, totals: dict[str, Floats]) -> Any:
+def _noise_ratio(job: Job, totals: dict[str, Floats]) -> Any:
     """The deployed forest's variance at fixed outcomes, over a replicate forest's."""
-    ratio = _size_ratio(fitted)
-    if not fitted.backend.traits.shares_noise:
+    traits = job.backend.traits
+    ratio = job.plan.n_trees / traits.n_estimators
+    if not traits.shares_noise:
         return ratio
     # Only the part that is independent between trees shrinks; its share is taken from the rows'.
-    noise = totals["forest_noise"] * fitted.plan.n_trees
+    noise = totals["forest_noise"] * job.plan.n_trees
     independent = np.minimum(totals["tree_variance"] / np.where(noise > 0, noise, np.inf), 1)
-    return 1 + independent * (ratio - 1) if fitted.backend.traits.n_estimators > 1 else ratio
+    return 1 + independent * (ratio - 1) if traits.n_estimators > 1 else ratio
 
 
 def _variance(pairs: Floats, noise_ratio: Any) -> tuple[Floats, Floats]:

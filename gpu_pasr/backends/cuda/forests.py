@@ -61,11 +61,16 @@ class DeviceForests(_kernels.Forests):
         self.take_trees_from(functools.partial(_whole_trees, self._request))
 
     def tree_moments(
-        self, queries: Floats, training_rows: NDArray[np.int32] | None, run: _kernels.Run
+        self,
+        queries: Floats,
+        training_rows: NDArray[np.int32] | None,
+        run: _kernels.Run,
+        delegates: Any = None,
     ) -> tuple[Floats, Floats, NDArray[np.int32], int]:
         """As the engine's, except that the device does not count its visits."""
-        if self.n_bytes or queries.size == 0 or not averages_on_device(self._request.procedure):
-            return super().tree_moments(queries, training_rows, run)
+        is_plain = delegates is None and averages_on_device(self._request.procedure)
+        if self.n_bytes or queries.size == 0 or not is_plain:
+            return super().tree_moments(queries, training_rows, run, delegates)
         self.check(queries, training_rows)
         with explaining_memory(_WORK):
             means, variances, counts = _moments(self._request, queries, training_rows, run)

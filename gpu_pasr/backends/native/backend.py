@@ -36,11 +36,11 @@ class NativeBackend(Backend):
         self.problem, self.single_precision = problem, single_precision
         self.grower = Grower(problem, single_precision)
         counts, (n_rows, n_features) = self.grower.counts, problem.X.shape
-        per_drawn_row = 128 + 40 * max(1, problem.task.n_classes)
+        per_drawn_row = 228 + 40 * max(1, problem.task.n_classes)
         self.traits = Traits(
             family="native",
             n_estimators=counts.n_estimators,
-            shared_bytes=(8 + 12) * n_rows * n_features,
+            shared_bytes=n_rows * ((8 + 12) * n_features + min(4 * n_features, 256)),
             bytes_per_thread=24 * n_rows + per_drawn_row * min(n_rows, counts.n_samples) + 2**21,
             independent_trees=KINDS[problem.task.kind].is_average,
             is_open=True,
@@ -69,6 +69,11 @@ class NativeBackend(Backend):
         return self.open_forests(outcomes, keys, n_trees).predict(queries, run)
 
     def open_forests(
-        self, outcomes: Floats, keys: Keys, n_trees: int, split_stream: int = 0
+        self,
+        outcomes: Floats,
+        keys: Keys,
+        n_trees: int,
+        split_stream: int = 0,
+        n_delegates: int = 0,
     ) -> NativeForests:
-        return NativeForests(self.grower, outcomes, keys, n_trees, split_stream)
+        return NativeForests(self.grower, outcomes, keys, n_trees, split_stream, n_delegates)

@@ -42,7 +42,7 @@ class NativeForest(Forest):
         X = self.backend.problem.X
         rows = np.arange(len(X), dtype=np.int32)
         # An unstored forest is grown again for each chunk, so chunks are as large as memory allows.
-        per_row = 16 * X.shape[1] + 48 * self.backend.problem.task.width + 96 * run.n_threads
+        per_row = 36 * X.shape[1] + 48 * self.backend.problem.task.width + 96 * run.n_threads
         chunks = slices(len(X), per_row, run.memory // 2)
         return Predictions.concatenate([self._answer(X[c], run, rows[c]) for c in chunks], axis=0)
 

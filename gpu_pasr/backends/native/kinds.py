@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -24,9 +26,11 @@ class MeanKind:
     def configure(self, procedure: _kernels.Procedure, task: Task) -> None:
         """Set the split rule and the leaf summary."""
 
-    def predict(self, forests: _kernels.Forests, task: Task, asked: Asked) -> Predictions:
-        """Predictions of shape (forests, m, width)."""
-        mean, variance, _, _ = forests.tree_moments(*asked)
+    def predict(
+        self, forests: _kernels.Forests, task: Task, asked: Asked, delegates: Any = None
+    ) -> Predictions:
+        """Predictions of shape (forests, m, width). `delegates`, if given, is filled in."""
+        mean, variance, _, _ = forests.tree_moments(*asked, delegates)
         return Predictions(mean, variance)
 
 
@@ -55,9 +59,11 @@ class QuantilesKind(MeanKind):
     def configure(self, procedure: _kernels.Procedure, task: Task) -> None:
         procedure.leaf_kind = _kernels.LeafKind.values
 
-    def predict(self, forests: _kernels.Forests, task: Task, asked: Asked) -> Predictions:
+    def predict(
+        self, forests: _kernels.Forests, task: Task, asked: Asked, delegates: Any = None
+    ) -> Predictions:
         columns, training_rows, run = asked
-        return Predictions(*forests.quantiles(columns, training_rows, task.points, run))
+        return Predictions(*forests.quantiles(columns, training_rows, task.points, run, delegates))
 
 
 class EffectKind(MeanKind):
@@ -69,8 +75,10 @@ class EffectKind(MeanKind):
         procedure.split_kind = _kernels.SplitKind.ratio
         procedure.leaf_kind = _kernels.LeafKind.ratio
 
-    def predict(self, forests: _kernels.Forests, task: Task, asked: Asked) -> Predictions:
-        leaves = super().predict(forests, task, asked)
+    def predict(
+        self, forests: _kernels.Forests, task: Task, asked: Asked, delegates: Any = None
+    ) -> Predictions:
+        leaves = super().predict(forests, task, asked, delegates)
         assert leaves.tree_variance is not None
         numerator, denominator, _ = np.split(leaves.mean, 3, axis=-1)
         of_numerator, of_denominator, of_sum = np.split(leaves.tree_variance, 3, axis=-1)

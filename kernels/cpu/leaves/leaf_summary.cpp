@@ -1,5 +1,6 @@
 #include "leaf_summary.hpp"
 
+#include "delegates_leaf.hpp"
 #include "mean_leaf.hpp"
 #include "members_leaf.hpp"
 #include "ratio_leaf.hpp"
@@ -7,7 +8,9 @@
 
 namespace pasr {
 
-std::unique_ptr<LeafSummary> make_leaf_summary(const Procedure& procedure) {
+namespace {
+
+std::unique_ptr<LeafSummary> make_plain_summary(const Procedure& procedure) {
   switch (procedure.leaf_kind) {
     case LeafKind::kMean:
       return std::make_unique<MeanLeaf>();
@@ -22,6 +25,14 @@ std::unique_ptr<LeafSummary> make_leaf_summary(const Procedure& procedure) {
       return std::make_unique<MembersLeaf>(procedure.leaf_kind == LeafKind::kValues);
   }
   throw std::invalid_argument("unknown kind of leaf");
+}
+
+}  // namespace
+
+std::unique_ptr<LeafSummary> make_leaf_summary(const Procedure& procedure) {
+  std::unique_ptr<LeafSummary> plain = make_plain_summary(procedure);
+  if (procedure.n_delegates == 0) return plain;
+  return std::make_unique<DelegatesLeaf>(std::move(plain), procedure.n_delegates);
 }
 
 }  // namespace pasr

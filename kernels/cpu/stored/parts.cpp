@@ -41,7 +41,7 @@ u64 fingerprint(const Engine& engine, const ForestBatch& batch) {
            static_cast<u64>(how.split_kind), static_cast<u64>(how.leaf_kind), how.n_classes,
            how.n_samples, how.bootstrap, std::bit_cast<u64>(how.honesty_fraction), how.max_features,
            how.min_samples_split, how.min_samples_leaf, how.max_depth, how.random_splits,
-           how.ranger_rules, how.split_stream, how.wide_links}) {
+           how.ranger_rules, how.split_stream, how.wide_links, how.n_delegates}) {
     sum = derive(sum, setting);
   }
   const auto add = [&](const auto&... arrays) {
@@ -116,6 +116,8 @@ void check_members(const StoredTree& tree, const Engine& engine) {
 
 void check_leaves(const StoredTree& tree, const Engine& engine, const CommonLeaves& common) {
   const size_t width = engine.leaf_width(), n_values = tree.leaves.leaf_values.size();
+  require(tree.leaves.leaf_delegates.size() == tree.n_leaves() * engine.procedure().n_delegates,
+          kDamaged);
   if (tree.leaf_codes.empty()) {
     if (width == 0) return check_members(tree, engine);
     return require(n_values == tree.n_leaves() * width, kDamaged);
