@@ -54,11 +54,12 @@ class GrowerSuite:
     def test_large_leaves_add_in_row_order(self, depth):
         compare(plain_case(900, max_depth=depth), Tuning())
 
-    def test_a_search_that_can_rule_nothing_out(self):
+    @pytest.mark.parametrize(("n_rows", "tuning"), [(200, LARGE_NODES), (4400, Tuning())])
+    def test_a_search_that_can_rule_nothing_out(self, n_rows, tuning):
         # Each value of x has both labels, so every cut scores zero and the lowest must win.
-        X = np.arange(200.0)[:, None] // 2
-        case = Case(X, np.arange(200)[None] % 2, X, {"bootstrap": False, "max_depth": 2}, 1)
-        compare(case, LARGE_NODES, ["queries", "whole"])
+        X = np.arange(n_rows)[:, None] // 2.0
+        case = Case(X, np.arange(n_rows)[None] % 2, X, {"bootstrap": False, "max_depth": 2}, 1)
+        compare(case, tuning, ["queries", "whole"])
 
     @pytest.mark.parametrize("tuning", [Tuning(), LARGE_NODES], ids=["small", "large"])
     def test_ties_between_features_and_between_cuts(self, tuning):
