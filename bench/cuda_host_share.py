@@ -80,7 +80,9 @@ class ThinForests:
 def count_work(data: Any, y: np.ndarray) -> dict[str, float]:
     ledger, grow = Ledger(), Grower.forests
 
-    def thinned(grower: Grower, procedure: Any, outcomes: Any, keys: Any, asked: int, run: Run) -> Any:
+    def thinned(
+        grower: Grower, procedure: Any, outcomes: Any, keys: Any, asked: int, run: Run
+    ) -> Any:
         kept = min(asked, max(TREES_OF_A_FOREST, TREES_OF_A_BATCH // keys.size))
         forests = grow(grower, procedure, outcomes, keys, kept, run)
         return ThinForests(forests, keys.size, kept, asked, ledger)
@@ -89,7 +91,9 @@ def count_work(data: Any, y: np.ndarray) -> dict[str, float]:
     with (
         mock.patch.object(Grower, "forests", thinned),
         mock.patch.object(Grower, "matrix", ledger.timed("Ranking X", Grower.matrix)),
-        mock.patch.object(NativeBooster, "advance", ledger.timed("Boosting", NativeBooster.advance)),
+        mock.patch.object(
+            NativeBooster, "advance", ledger.timed("Boosting", NativeBooster.advance)
+        ),
     ):
         model = PASRRegressor(backend="native", n_jobs=1, progress=False, random_state=0)
         model.fit(data.X, y).predict_uncertainty(data.X_query)

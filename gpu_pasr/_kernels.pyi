@@ -98,7 +98,12 @@ class Forests:
     def __init__(
         self, engine: Engine, outcomes: NDArray[np.float64], keys: NDArray[np.uint64], n_trees: int
     ) -> None: ...
-    def check(self, queries: NDArray[np.float64], training_rows: NDArray[np.int32] | None) -> None:
+    def check(
+        self,
+        queries: NDArray[np.float64],
+        training_rows: NDArray[np.int32] | None,
+        delegates: NDArray[np.uint32] | None,
+    ) -> None:
         """Raise the ValueError that `tree_moments` would, if any."""
 
     def take_trees_from(

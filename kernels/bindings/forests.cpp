@@ -38,9 +38,19 @@ struct Forests {
     return queries;
   }
 
-  void check(const QueryColumns& columns, const TrainingRows& rows) const {
+  void check(const QueryColumns& columns, const TrainingRows& rows,
+             const Delegates& delegates) const {
+    const Queries asked = queries(columns, rows);
     engine->check(batch);
-    engine->check(queries(columns, rows));
+    engine->check(asked);
+    if (delegates) check_room(asked, *delegates);
+  }
+
+  void check_room(const Queries& queries, const Delegates::value_type& delegates) const {
+    require(!queries.training_rows && delegates.shape(0) == batch.keys.size() * batch.n_trees &&
+                delegates.shape(1) == queries.size &&
+                delegates.shape(2) == engine->procedure().n_delegates,
+            "delegates need room for every tree and query, and cannot be out of bag");
   }
 
   // Returns the row-feature visits made.
@@ -57,11 +67,8 @@ struct Forests {
   u64 reduce(const Queries& queries, Reducer& reducer, const Delegates& delegates,
              const Run& run) const {
     if (!delegates) return reduce(queries, reducer, run);
-    const u32 n_delegates = engine->procedure().n_delegates;
-    require(!queries.training_rows && delegates->shape(0) == batch.keys.size() * batch.n_trees &&
-                delegates->shape(1) == queries.size && delegates->shape(2) == n_delegates,
-            "delegates need room for every tree and query, and cannot be out of bag");
-    WithDelegates both(reducer, delegates->data(), queries.size, n_delegates);
+    check_room(queries, *delegates);
+    WithDelegates both(reducer, delegates->data(), queries.size, engine->procedure().n_delegates);
     return reduce(queries, both, run);
   }
 
@@ -158,7 +165,8 @@ void bind_forests(nb::module_& module) {
 
   nb::class_<Forests>(module, "Forests")
       .def(nb::init<std::shared_ptr<Engine>, Outcomes, const Keys&, u32>())
-      .def("check", &Forests::check, "queries"_a, "training_rows"_a.none())
+      .def("check", &Forests::check, "queries"_a, "training_rows"_a.none(),
+           "delegates"_a.noconvert().none())
       .def("take_trees_from",
            [](Forests& self, nb::callable waves) { self.batch.supplier = supplier_from(waves); })
       .def("store", &Forests::store)

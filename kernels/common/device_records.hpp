@@ -27,4 +27,7 @@ struct SplitRecord {
   u32 level;  // the node's depth plus 1, or 0 if no split is here
 };
 
+// A delegate's word holds its row, and above that the leaf's size in rows as a tiny float.
+constexpr u32 kDelegateRowBits = 24, kSizeMantissaBits = 3;
+
 }  // namespace pasr

@@ -109,6 +109,23 @@ def test_the_default_method_grows_every_forest_on_the_device(pretend_gpu, monkey
     assert model.backend_reason_ == "asked for; the CPU grows the boosted helper models"
 
 
+@pytest.mark.parametrize("room", [0, 2**30], ids=["grown again", "stored"])
+def test_the_learned_floors_trees_are_grown_on_the_device(any_cuda, monkeypatch, room):
+    def survey(name):
+        backend = choose_backend(Problem(X, ForestDesign(min_samples_leaf=4)), name).backend
+        batch = backend.open_forests(np.array([Y, -Y]), KEYS, 2, n_delegates=4)
+        assert batch.store(room, Run()) == bool(room)
+        predictions, delegates = batch.survey(QUERIES, Run())
+        return predictions.mean, predictions.tree_variance, delegates.words
+
+    expected = survey("native")
+    proof.require_same_trees()
+    launched, launch = [], forests.Batches._grow
+    monkeypatch.setattr(forests.Batches, "_grow", lambda *a: launched.append(launch(*a)))
+    assert_same_bits(survey("cuda"), expected)
+    assert len(launched) == 1
+
+
 def test_x_is_uploaded_once(pretend_gpu):
     backend = choose_backend(Problem(X, ForestDesign()), "cuda").backend
     pretend_gpu.uploads.clear()

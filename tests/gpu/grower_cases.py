@@ -61,8 +61,14 @@ def compare(case, tuning, products=("queries", "out of bag", "whole")):
     host, device = case.forests(tuning)
     n_trees = len(case.outcomes) * case.forests_per_outcome * case.n_trees
     rows = np.arange(len(case.X), dtype=np.int32)[::-1].copy()
+
+    def toward_queries(forests):
+        shape = n_trees, len(case.queries), case.settings.get("n_delegates", 0)
+        delegates = [np.zeros(shape, np.uint32)] if shape[2] else []
+        return [*forests.tree_moments(columns(case.queries), None, RUN, *delegates)[:3], *delegates]
+
     ask = {
-        "queries": lambda forests: forests.tree_moments(columns(case.queries), None, RUN)[:3],
+        "queries": toward_queries,
         "out of bag": lambda forests: forests.tree_moments(columns(case.X[rows]), rows, RUN)[:3],
         # A part is every byte of the stored trees.
         "whole": lambda forests: [forests.grow_part(0, n_trees, RUN)],
@@ -151,4 +157,5 @@ def random_case(seed, most_rows):
         settings["draw_weights"] = np.cumsum(rng.exponential(size=len(pool)) ** 3)
     outcomes = np.array([_random_outcome(rng, X, n_classes) for _ in range(rng.integers(1, 3))])
     n_trees, n_forests = [(1, 1), (1, 2), (3, 1)][rng.integers(3)]
+    settings["n_delegates"] = int(rng.choice([0, 1, 4]))
     return Case(X, outcomes, queries, settings, n_trees, n_forests)

@@ -8,7 +8,12 @@ from tests.gpu.grower_cases import TUNINGS, Case, compare, plain_case, random_ca
 
 DESIGNS = {
     "bootstrap": {},
-    "subsample, leaves of 3": {"bootstrap": False, "n_samples": 50, "min_samples_leaf": 3},
+    "subsample, delegates": {
+        "bootstrap": False,
+        "n_samples": 50,
+        "min_samples_leaf": 3,
+        "n_delegates": 4,
+    },
     "honest": {"honesty_fraction": 0.5, "min_samples_leaf": 2},
     "random splits": {"random_splits": True},
     "ranger, two classes": {"n_classes": 2, "ranger_rules": True, "min_samples_split": 11},
@@ -52,7 +57,7 @@ class GrowerSuite:
 
     @pytest.mark.parametrize("depth", [0, 1])
     def test_large_leaves_add_in_row_order(self, depth):
-        compare(plain_case(900, max_depth=depth), Tuning())
+        compare(plain_case(900, max_depth=depth, n_delegates=4), Tuning())
 
     @pytest.mark.parametrize(("n_rows", "tuning"), [(200, LARGE_NODES), (4400, Tuning())])
     def test_a_search_that_can_rule_nothing_out(self, n_rows, tuning):

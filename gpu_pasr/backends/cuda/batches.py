@@ -45,6 +45,7 @@ class Request:
             n_queries=n_queries,
             trees_per_forest=self.n_trees,
             tuning=self.tuning,
+            n_delegates=procedure.n_delegates,
         )
 
 
@@ -100,6 +101,7 @@ class Batches:
             "leaf_width": sizes.leaf_width,
             "trees_per_forest": sizes.trees_per_forest,
             "n_queries": sizes.n_queries,
+            "n_delegates": sizes.n_delegates,
             "n_places": sizes.n_places,
             "n_searchers": sizes.n_searchers,
             "subtree_rows": sizes.tuning.subtree_rows,

@@ -68,21 +68,26 @@ class DeviceForests(_kernels.Forests):
         delegates: Any = None,
     ) -> tuple[Floats, Floats, NDArray[np.int32], int]:
         """As the engine's, except that the device does not count its visits."""
-        is_plain = delegates is None and averages_on_device(self._request.procedure)
-        if self.n_bytes or queries.size == 0 or not is_plain:
+        if self.n_bytes or queries.size == 0 or not averages_on_device(self._request.procedure):
             return super().tree_moments(queries, training_rows, run, delegates)
-        self.check(queries, training_rows)
+        self.check(queries, training_rows, delegates)
         with explaining_memory(_WORK):
-            means, variances, counts = _moments(self._request, queries, training_rows, run)
+            means, variances, counts = _moments(
+                self._request, queries, training_rows, delegates, run
+            )
         return means, variances, counts[..., 0].astype(np.int32), 0
 
 
-def _moments(request: Request, queries: Floats, rows: Any, run: _kernels.Run) -> list[Floats]:
+def _moments(
+    request: Request, queries: Floats, rows: Any, delegates: Any, run: _kernels.Run
+) -> list[Floats]:
     n_forests = request.keys.size
     batches = Batches(request, range(n_forests * request.n_trees), queries, rows)
     cells = queries.shape[1], batches.sizes.leaf_width
     found = [np.empty((n_forests, *cells)) for _ in range(3)]
     for trees, forests in batches:
+        if delegates is not None:
+            delegates[trees.start : trees.stop] = batches.arrays["delegates"][: len(trees)].get()
         if trees.stop % request.n_trees == 0:
             shape = (3, len(forests), *cells)
             planes = batches.arrays["moments"][: math.prod(shape)].get().reshape(shape)

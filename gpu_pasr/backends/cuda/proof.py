@@ -17,7 +17,7 @@ _GINI = _kernels.SplitKind.gini
 #: Rows, trees and settings. Together they reach every kernel and every branch of the rules.
 TRIALS: dict[str, tuple[int, int, dict[str, Any]]] = {
     "small regression trees": (300, 6, {}),
-    "large regression trees": (5000, 2, {"min_samples_leaf": 2}),
+    "large regression trees": (5000, 2, {"min_samples_leaf": 2, "n_delegates": 2}),
     "honest trees of three classes": (
         1500,
         2,
@@ -78,9 +78,15 @@ def _agrees(n_rows: int, n_trees: int, settings: dict[str, Any]) -> bool:
     batch = trial_outcome(X, procedure.n_classes)[None, None], np.ones((1, 1), np.uint64), n_trees
 
     def products(forests: _kernels.Forests) -> list[bytes]:
-        rows = np.arange(n_rows, dtype=np.int32)
-        out_of_bag = forests.tree_moments(np.ascontiguousarray(X.T), rows, run)[:3]
-        return [array.tobytes() for array in (*out_of_bag, forests.grow_part(0, n_trees, run))]
+        queries = np.ascontiguousarray(X.T)
+        delegates = np.empty((n_trees, n_rows, procedure.n_delegates), np.uint32)
+        if procedure.n_delegates:
+            found = forests.tree_moments(queries, None, run, delegates)[:3]
+        else:
+            found = forests.tree_moments(queries, np.arange(n_rows, dtype=np.int32), run)[:3]
+        return [
+            array.tobytes() for array in (*found, delegates, forests.grow_part(0, n_trees, run))
+        ]
 
     expected = products(_kernels.Forests(_kernels.Engine(matrix, procedure), *batch))
     on_device = DeviceForests(DeviceMatrix(matrix, X.shape), procedure, *batch, Tuning())

@@ -64,6 +64,7 @@ class Sizes:
     n_queries: int
     trees_per_forest: int
     tuning: Tuning
+    n_delegates: int = 0
 
     @property
     def is_small(self) -> bool:
@@ -93,6 +94,7 @@ class Sizes:
             "labels": ("float", (n_trees, 2, self.n_places)),
             "query_lists": ("u32", (n_trees, 2, self.n_queries)),
             "answers": ("double", (n_trees, *cells)),
+            "delegates": ("u32", (n_trees, self.n_queries, self.n_delegates)),
             "moments": ("double", (4 * self.most_forests(n_trees) * math.prod(cells),)),
             "members": ("MemberRecord", whole),
             "splits": ("SplitRecord", whole),

@@ -8,13 +8,12 @@
 #include <bit>
 #include <cmath>
 
+#include "../../common/device_records.hpp"
 #include "../../common/random.hpp"
 #include "leaf_summary.hpp"
 
 namespace pasr {
 
-// A delegate's word holds its row, and above that the leaf's size in rows as a tiny float.
-constexpr u32 kDelegateRowBits = 24, kSizeMantissaBits = 3;
 static_assert(kMaxRows <= 1u << kDelegateRowBits);
 
 inline u32 delegate_row(u32 word) { return word & ((1u << kDelegateRowBits) - 1); }

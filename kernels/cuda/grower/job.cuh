@@ -94,8 +94,10 @@ struct Job {
   double* answers;           // (n_trees, leaf_width, n_queries); NaN for a row in the bag
   double* moments;           // (4, n_forests, n_queries, leaf_width); see forest_moments.cuh
   u32* arrivals;             // (n_forests) zeros, or null to leave the moments to another launch
+  u32* delegates;            // (n_trees, n_queries, n_delegates); see cpu/leaves/delegates_leaf.hpp
   u32 n_queries;
   u32 n_forests;
+  u32 n_delegates;
 
   // Growth of whole trees.
   MemberRecord* members;  // (n_trees, n_places)

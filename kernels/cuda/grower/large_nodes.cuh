@@ -92,11 +92,11 @@ PASR_DEVICE void make_large_leaf(DivisionMemory& memory, const Job& job, const N
     }
     return;
   }
-  for (u32 column = 0; column < job.leaf_width; ++column) {
+  for (u32 column = 0; column < n_leaf_columns(job); ++column) {
     const double value = large_leaf_value(WholeBlock{memory.exchange}, job,
                                           outcome_of(job, node.tree), leaf, column, memory.terms);
     for (u32 place = threadIdx.x; place < node.n_queries; place += kThreads) {
-      answers_of(job, node.tree, column)[queries_of(job, node)[place]] = value;
+      tell_query(job, node.tree, queries_of(job, node)[place], column, value);
     }
   }
 }

@@ -1,4 +1,5 @@
-// What a leaf predicts, as cpu/leaves/mean_leaf.hpp has it. A mean's terms are added in row order.
+// What a leaf tells its queries, as cpu/leaves/ has it: a column for each value that it predicts,
+// and then one for each delegate. A mean's terms are added in row order.
 #pragma once
 
 #include "split_rules.cuh"
@@ -14,12 +15,49 @@ struct Members {
       : rows(node.from(is_honest(job) ? n_rows : 0)), size(is_honest(job) ? n_held : n_rows) {}
 };
 
+PASR_DEVICE u32 n_leaf_columns(const Job& job) { return job.leaf_width + job.n_delegates; }
+
+PASR_DEVICE void tell_query(const Job& job, u32 tree, u32 query, u32 column, double value) {
+  if (column < job.leaf_width) {
+    answers_of(job, tree, column)[query] = value;
+  } else {
+    const u64 first = (u64{tree} * job.n_queries + query) * job.n_delegates;
+    job.delegates[first + column - job.leaf_width] = static_cast<u32>(value);
+  }
+}
+
+template <typename Team>
+PASR_DEVICE u32 delegate_word(const Team& team, const Job& job, const double* outcome,
+                              const Members& leaf, double weight, u32 delegate) {
+  const Rows& rows = leaf.rows;
+  const Key contents = fold(team, leaf.size, Key{0}, [&](u32 place) {
+    const u64 value = __double_as_longlong(outcome[rows.rows[place]]);
+    return derive(value + rows.counts[place], rows.rows[place]);
+  });
+  const double step = weight / job.n_delegates;
+  const double point = uniform_real(contents) * step + delegate * step;
+  // The first row whose weight reaches the point: in strides of the team's size, and then singly.
+  u32 place = 0;
+  i32 passed = 0;
+  for (; place + team.size() < leaf.size; place += team.size()) {
+    const i32 stride = team.total(rows.counts[place + team.member()]);
+    if (passed + stride >= point) break;
+    passed += stride;
+  }
+  while (place + 1 < leaf.size && (passed += rows.counts[place]) < point) ++place;
+  const u32 size_bits = __float_as_int(static_cast<float>(leaf.size)) - __float_as_int(1.0f);
+  return size_bits >> (23 - kSizeMantissaBits) << kDelegateRowBits | rows.rows[place];
+}
+
 // `add_in_order(size, term)` gives term(0) + term(1) + ..., from left to right.
 template <typename Team, typename AddInOrder>
 PASR_DEVICE double leaf_value(const Team& team, const Job& job, const double* outcome,
                               const Members& leaf, u32 column, AddInOrder add_in_order) {
   const Rows& rows = leaf.rows;
   const double weight = fold(team, leaf.size, 0, [&](u32 place) { return rows.counts[place]; });
+  if (column >= job.leaf_width) {
+    return delegate_word(team, job, outcome, leaf, weight, column - job.leaf_width);
+  }
   if (job.leaf_width > 1) return count_class(team, rows, leaf.size, column).members / weight;
   const double first = outcome[rows.rows[0]];
   if (leaf.size == 1) return first;

@@ -183,7 +183,7 @@ struct SubtreeGrower {
   PASR_METHOD void answer_queries() const {
     const Node& root = memory.root;
     const double* outcome = outcome_of(job, root.tree);
-    for (u32 column = 0; column < job.leaf_width; ++column) {
+    for (u32 column = 0; column < n_leaf_columns(job); ++column) {
       for (u32 place = threadIdx.x; place < n_places(); place += kThreads) {
         Branch& leaf = memory.branches[place];
         if (!leaf.is_wanted) continue;
@@ -193,7 +193,7 @@ struct SubtreeGrower {
       __syncthreads();
       for (u32 place = threadIdx.x; place < root.n_queries; place += kThreads) {
         const Branch& leaf = memory.branches[queries_of(job, root, 1)[place]];
-        answers_of(job, root.tree, column)[queries_of(job, root)[place]] = leaf.leaf_value;
+        tell_query(job, root.tree, queries_of(job, root)[place], column, leaf.leaf_value);
       }
       __syncthreads();
     }

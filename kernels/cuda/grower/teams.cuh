@@ -17,6 +17,7 @@ PASR_DEVICE u32 bit_floor(u32 positive) { return 1u << (bit_width(positive) - 1)
 PASR_DEVICE u32 divide_up(u32 size, u32 step) { return (size + step - 1) / step; }
 
 PASR_DEVICE i32 merged(i32 a, i32 b) { return a + b; }
+PASR_DEVICE u64 merged(u64 a, u64 b) { return a + b; }
 
 // Of the members, in order, those before this one that raised a flag, and all that did.
 struct Raised {
