@@ -13,8 +13,13 @@
 
 using namespace pasr;
 
-// Room for four blocks limits a thread to 64 registers.
-#define PASR_KERNEL extern "C" __global__ __launch_bounds__(kThreads, 4)
+// Registers are limited so that these many blocks, at least half of a processor's threads, fit.
+#if __CUDA_ARCH__ >= 1200
+constexpr u32 kResidentBlocks = 3;
+#else
+constexpr u32 kResidentBlocks = 4;
+#endif
+#define PASR_KERNEL extern "C" __global__ __launch_bounds__(kThreads, kResidentBlocks)
 
 // Takes a block for each tree.
 PASR_KERNEL void grow_small_trees(const __grid_constant__ Job job) {
@@ -56,8 +61,7 @@ PASR_KERNEL void search_nodes(const __grid_constant__ Job job, u32 depth) {
 PASR_KERNEL void divide_nodes(const __grid_constant__ Job job, u32 depth) {
   __shared__ DivisionMemory memory;
   for (u32 index = blockIdx.x; index < job.list_sizes[depth % 2]; index += gridDim.x) {
-    const Node node = large_nodes_at(job, depth)[index];
-    divide_node(memory, job, node, index);
+    divide_node(memory, job, large_nodes_at(job, depth)[index], index);
   }
 }
 
