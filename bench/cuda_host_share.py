@@ -3,7 +3,7 @@
 The job is a default fit and one call at 1,000 rows, and work is processor time on one thread. It
 runs on the native engine, with each batch of forests thinned to a few trees and its time scaled up.
 Growing trees is the device's work, except for taking whole trees in, which is timed on a tree that
-the emulator grows. All the rest is the host's.
+the emulator grows. All the rest is the host's. The full size takes about ten minutes.
 """
 
 from __future__ import annotations

@@ -20,12 +20,13 @@ class TestEmulated(BackendSuite):
 
 
 @pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
-def test_a_whole_default_fit_has_natives_bits(any_cuda, monkeypatch):
+@pytest.mark.parametrize("options", [{}, {"floor": "learned"}], ids=["default", "learned floor"])
+def test_a_whole_fit_has_natives_bits(any_cuda, monkeypatch, options):
     data = make_paper_data(60, 10, n_queries=5, random_state=0)
     y = data.draw_continuous(random_state=1)
 
     def answers(backend):
-        model = PASRRegressor(backend=backend, random_state=0).fit(data.X, y)
+        model = PASRRegressor(backend=backend, random_state=0, **options).fit(data.X, y)
         found = dataclasses.asdict(model.predict_uncertainty(data.X_query)).values()
         return [value for value in found if isinstance(value, np.ndarray)]
 
