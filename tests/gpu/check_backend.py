@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
+from bench import gpu_race
 from gpu_pasr import PASRRegressor
 from gpu_pasr.backends.cuda import proof
 from gpu_pasr.backends.native.grower import Grower
@@ -34,6 +35,12 @@ def test_a_whole_fit_has_natives_bits(any_cuda, monkeypatch, options):
     assert len(expected) >= 5
     monkeypatch.delattr(Grower, "forests")
     assert_same_bits(answers("cuda"), expected)
+
+
+def test_the_race_for_a_real_card_runs(pretend_gpu, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["gpu_race", "--quick"])
+    gpu_race.main()
+    assert capsys.readouterr().out.count("x) |") == 6
 
 
 def test_the_proof_runs_every_kernel(pretend_gpu):

@@ -58,6 +58,12 @@ def test_a_changed_tie_rule_is_caught_in_subtrees(pretend_gpu, monkeypatch):
         GrowerSuite().test_ties_between_features_and_between_cuts(Tuning())
 
 
+def test_a_bound_that_is_too_low_is_caught(pretend_gpu, monkeypatch):
+    break_kernel(monkeypatch, "plant_trees", "kScoreRounding = 1.0001f", "kScoreRounding = 0.9f")
+    with pytest.raises(AssertionError, match="not equal"):
+        compare(plain_case(20_000, max_depth=3), Tuning(), ["queries"])
+
+
 def test_a_removed_barrier_is_caught(pretend_gpu, monkeypatch):
     break_kernel(
         monkeypatch, "plant_trees", "column);\n      }\n      __syncthreads();", "column);}"

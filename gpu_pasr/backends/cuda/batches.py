@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,8 @@ _SETTINGS = (
     "honesty_fraction", "n_samples", "bootstrap", "max_features", "min_samples_split",
     "min_samples_leaf", "max_depth", "random_splits", "ranger_rules", "split_stream",
 )  # fmt: skip
+# Two threads must not both count on the same free memory.
+_ALLOCATING = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +68,10 @@ class Batches:
         self.sizes = request.sizes(0 if queries is None else queries.shape[1])
         self._fields = request.matrix.fields() | self._procedure_fields()
         self._fields |= {"queries": _upload(queries), "training_rows": _upload(rows)}
-        self.size = self.sizes.trees_per_batch(len(trees), usable_bytes())
-        shapes = self.sizes.arrays(self.size)
-        self.arrays = {name: empty(kind, *shape) for name, (kind, shape) in shapes.items()}
+        with _ALLOCATING:
+            self.size = self.sizes.trees_per_batch(len(trees), usable_bytes())
+            shapes = self.sizes.arrays(self.size)
+            self.arrays = {name: empty(kind, *shape) for name, (kind, shape) in shapes.items()}
         n_cells = self.sizes.n_queries * self.sizes.leaf_width
         fuses = self.sizes.is_small and 0 < n_cells <= request.tuning.most_fused_cells
         n_forests = self.sizes.most_forests(self.size)
