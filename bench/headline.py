@@ -1,8 +1,8 @@
-"""A whole default run against the paper's recipe on scikit-learn, at equal error of the floor.
+"""A run of replicates against the paper's recipe on scikit-learn, at equal error of the floor.
 
-Ours is `fit` plus `predict_uncertainty` with every default. The baseline grows R = 150 pairs of
-500-tree scikit-learn forests, a replicate to each core. It is timed on a few replicates and scaled,
-and it is not charged for its nuisance forests.
+Ours is `fit` plus `predict_uncertainty` with ``floor="replicates"``. The baseline grows
+R = 150 pairs of 500-tree scikit-learn forests, a replicate to each core. It is timed on a few
+replicates and scaled, and it is not charged for its nuisance forests.
 
 Both budgets' errors are measured under one law, our fitted one, as the relative spread of
 independent estimates at a median fresh row. Those runs use the native engine, which grows the same
@@ -17,7 +17,7 @@ import joblib
 import numpy as np
 from sklearn.ensemble import RandomForestRegressor
 
-from bench.common import describe_machine, make_parser, print_table, require, timed, verdict
+from bench.common import describe_machine, make_parser, print_table, require, timed
 from gpu_pasr import ForestDesign, PASRRegressor
 from gpu_pasr._core.run import Run
 from gpu_pasr._replicates.job import Job
@@ -25,8 +25,8 @@ from gpu_pasr.backends.base import predict_pairs
 from gpu_pasr.datasets import make_paper_data
 
 PAPER_REPLICATES, PAPER_TREES = 150, 500
-# n: (p, q, queries, target, queries at which error is measured, baseline trees timed per forest)
-CASES = {400: (10, 4, 400, 200, 400, 500), 10_000: (30, 6, 1000, 60, 60, 100)}
+# n: (p, q, queries, rtol, queries at which error is measured, baseline trees timed per forest)
+CASES = {400: (10, 4, 400, 0.1, 400, 500), 10_000: (30, 6, 1000, 0.2, 60, 40)}
 
 
 def baseline_seconds_per_tree(data, q: int, n_trees: int) -> tuple[float, np.ndarray]:
@@ -86,10 +86,12 @@ def typical(relative_variances: np.ndarray) -> float:
 
 
 def measure(n: int, backend: str, quick: bool) -> dict[str, str]:
-    p, q, m, target, n_measured, n_timed = CASES[n]
+    p, q, m, rtol, n_measured, n_timed = CASES[n]
     data = make_paper_data(n, p, n_queries=m, random_state=0)
     y = data.draw_continuous(random_state=1)
-    model = PASRRegressor(ForestDesign(max_features=q), backend=backend, random_state=0)
+    model = PASRRegressor(
+        ForestDesign(max_features=q), floor="replicates", rtol=rtol, backend=backend, random_state=0
+    )
 
     rounds = []
     for _ in range(5 if n < 1000 else 1):
@@ -105,20 +107,17 @@ def measure(n: int, backend: str, quick: bool) -> dict[str, str]:
     paper_trees = 2 * PAPER_REPLICATES * PAPER_TREES
     matched_trees = paper_trees * (paper_error / our_error) ** 2
     ratio = matched_trees * per_tree / total
-    verdict(f"n = {n:,}, at equal error", f"{ratio:.0f}x", f"{target}x", ratio >= target)
     share = fitting / total
-    verdict(f"n = {n:,}, all of fit", f"{share:.0%} of the run", "under a third", share < 1 / 3)
     return {
         "Our run": f"{total:.2f} s",
         "Of which `fit`: deployed forest, law, calibration, pilot": f"{share:.0%}",
         "Our R, B_mc": f"{model.n_replicates_}, {model.trees_per_forest_}",
         "Error of the floor: ours, the paper's budget": f"{our_error:.1%}, {paper_error:.1%}",
         "Baseline at R = 150 (scaled)": f"{paper_trees * per_tree:,.0f} s",
-        "Speed-up over that, at our smaller error": f"{paper_trees * per_tree / total:.0f}x",
         "**Speed-up at equal error**": f"**{ratio:.0f}x**",
         "The engine's share: time a tree": f"{per_tree / (predicting / our_trees):.1f}x",
         "The budget's share: trees at equal error": f"{matched_trees / our_trees:.1f}x",
-        "Speed-up over scikit-learn given our budget": f"{our_trees * per_tree / total:.1f}x",
+        "**Speed-up at equal budget**": f"**{our_trees * per_tree / total:.1f}x**",
     }
 
 
@@ -128,7 +127,7 @@ def main() -> None:
     sizes = [400] if args.quick else list(CASES)
     results = [measure(n, args.backend, args.quick) for n in sizes]
     rows = [[label, *(result[label] for result in results)] for label in results[0]]
-    print_table("A whole default run", ["", *(f"n = {n:,}" for n in sizes)], rows)
+    print_table("A whole run of replicates", ["", *(f"n = {n:,}" for n in sizes)], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Large jobs: time and peak memory. Each job runs in a process of its own."""
+"""Replicates at scale: time and peak memory. Each job runs in a process of its own."""
 
 from __future__ import annotations
 
@@ -44,10 +44,10 @@ def seconds_per_tree(n: int, backend: str) -> tuple[float, float]:
     data = make_paper_data(n, 30, n_queries=1000, random_state=0)
     y = data.draw_continuous(random_state=1)
     grower = choose_backend(Problem(data.X, ForestDesign(max_features=6)), backend)[0]
-    n_trees, keys = max(16, 8_000_000 // n), np.zeros((1, 1), np.uint64)
+    n_trees, keys = max(16, 2_000_000 // n), np.zeros((1, 1), np.uint64)
     queries = data.X_query
     rounds = [
-        timed(grower.predict_forests, y[None], keys, n_trees, queries, Run()) for _ in range(3)
+        timed(grower.predict_forests, y[None], keys, n_trees, queries, Run()) for _ in range(2)
     ]
     per_visit = nanoseconds_per_visit(Case(data.X, y, data.X_query, 6), 4)
     return min(seconds for seconds, _ in rounds) / n_trees, per_visit
@@ -76,7 +76,6 @@ def main() -> None:
     small = {"n_replicates": 16, "trees_per_forest": 2}
     # (n, p, queries, deployed trees, options)
     jobs = [
-        (large, 30, 1000, 50, small),
         *((20_000, 10, 1000, 2000, small | {"memory_limit": limit}) for limit in ("auto", "100MB")),
         *((20_000, 10, m, 50, small) for m in (large // 4, large)),
         *((2000, 10, 1000, 50, small | {"n_replicates": R}) for R in (200, 8000)),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import time
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.moments import PairMoments
 from gpu_pasr._core.run import Run
-from gpu_pasr._floor.model import LearnedFloor, Surroundings, Surveyor
-from gpu_pasr._floor.regression import Basis, fit_log_link
+from gpu_pasr._floor.model import N_FEATURES, N_TERMS, LearnedFloor, Surroundings, Surveyor
+from gpu_pasr._floor.regression import Basis, LogFit, Terms, fit_log_link
 from gpu_pasr._floor.rows import make_rows
 from gpu_pasr._floor.survey import plan_neighbours, plan_survey
 from gpu_pasr._replicates.pilot import Pilot
@@ -105,20 +106,18 @@ def _fit_column(
     `by_replicate` has shape (R, m), and `features` has the m rows once for each of the `groups`.
     """
     logs, (n_replicates, n_rows) = features.logs[:, column : column + 1], by_replicate.shape
-    terms, n_linear = np.vstack(list(basis.column(column).terms(logs))).T, 1 + len(logs)
+    terms = Terms(basis.column(column), logs, N_TERMS)
     variance = by_replicate.var(axis=0, ddof=1) / n_replicates
 
     # A row's own error estimate rises with its measurement, so weights come from a model of it.
     errors = fit_log_link(
-        terms[:, :n_linear],
-        n_linear,
+        dataclasses.replace(terms, size=1 + N_FEATURES),
         features.noise[column],
         np.tile(np.sqrt(variance), len(groups)),
         lambda error: error,
     )
     fit = fit_log_link(
         terms,
-        n_linear,
         features.reuse[column],
         np.concatenate([by_replicate[group].mean(axis=0) for group in groups]),
         lambda floor: np.sqrt(len(groups) * (errors.fitted**2 + (tuned.USUAL_MISFIT * floor) ** 2)),
@@ -139,16 +138,30 @@ def _fit_column(
     reach = 2 * np.linalg.norm(weights * (excess - measured))
     misfit = np.clip(tuned.USUAL_MISFIT**2 + of_features, measured - reach, measured + reach)
 
-    # The rows share their outcomes, so only whole replicates are independent.
-    pulls = [
-        (sensitivity @ by_replicate[group].T) * len(groups)
-        for group, sensitivity in zip(groups, np.hsplit(fit.sensitivity, len(groups)), strict=True)
-    ]
-    moves = sum(np.cov(pull) for pull in pulls) / (len(groups) * n_replicates)
-    fit_error = np.median(np.sum((terms[:n_fresh] @ moves) * terms[:n_fresh], axis=1))
+    fit_error = _fit_error(terms, fit, by_replicate, groups, n_fresh)
 
     # Heavy tails make a mean standard error smaller than the root of a mean variance.
     of_error = errors.coefficients.copy()
     of_error[0] += round(np.log(max((weights @ seen) / (weights @ expected), 1)) / 2, 3)
     misfit = max(misfit, tuned.LEAST_MISFIT**2 + of_features)
     return fit.coefficients, of_error, round(misfit, 5), round(fit_error, 5)
+
+
+def _fit_error(
+    terms: Terms, fit: LogFit, by_replicate: Floats, groups: list[slice], n_fresh: int
+) -> float:
+    """The variance of the fitted log at a typical fresh row, over draws of the outcomes.
+
+    The rows share their outcomes, so only whole replicates are independent.
+    """
+    (n_replicates, n_rows), covariance = by_replicate.shape, np.zeros_like(fit.inverse)
+    for number, group in enumerate(groups):
+        own = slice(number * n_rows, (number + 1) * n_rows)
+        pulls = sum(
+            (values * fit.influence[own][block]) @ by_replicate[group, block].T
+            for block, values in terms.blocks(own)
+        )
+        covariance += np.cov(fit.inverse @ pulls) * len(groups) / n_replicates
+    fresh = terms.blocks(slice(n_fresh))
+    variances = [np.sum((covariance @ values) * values, axis=0) for _, values in fresh]
+    return float(np.median(np.concatenate(variances)))

@@ -7,6 +7,7 @@ floor, which is then moved toward the direct measurement as far as that can be t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -25,6 +26,7 @@ from gpu_pasr.backends.base import Predictions
 from gpu_pasr.backends.delegates import Delegates, Neighbourhoods
 
 N_FEATURES = 10
+N_TERMS = math.comb(N_FEATURES + 2, 2)
 _NO_GROUPS = (slice(0, 0),)
 # In units of the mean noise. It keeps logarithms finite where the outcome is certain.
 _SMALLEST_NOISE = 1e-6

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_pasr._core import tuned
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, slices
 from gpu_pasr._core.stored import saved
 
 _STEPS, _SETTLED = 12, 0.02
@@ -21,6 +21,7 @@ _SMALLEST_SCALE = 0.1
 _REACH = 3.0
 # Fitted numbers are rounded, so that a linear-algebra library's last digits change no answer.
 _DIGITS = 4
+_ROWS_AT_ONCE, _ALL = 2048, slice(None)
 
 
 @saved
@@ -70,42 +71,65 @@ def _bounded_exp(values: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class LogFit:
-    """`fitted` is ``base * exp(terms @ coefficients)``.
+class Terms:
+    """The first `size` terms of one column's `basis` at `features`, (f, 1, m).
 
-    `sensitivity`, (n_terms, m), is how much each coefficient moves with each target.
+    They stand for a matrix of shape (size, m), which is made a block at a time to save memory.
+    """
+
+    basis: Basis
+    features: Floats
+    size: int
+
+    def blocks(self, rows: slice = _ALL) -> Iterator[tuple[slice, Floats]]:
+        """Yield consecutive parts of `rows`, counted from their start, with the terms there."""
+        features = self.features[..., rows]
+        for block in slices(features.shape[-1], 1, _ROWS_AT_ONCE):
+            terms = self.basis.terms(features[..., block])
+            yield block, np.vstack(list(itertools.islice(terms, self.size)))
+
+    def combine(self, coefficients: Floats) -> Floats:
+        return np.concatenate([coefficients @ terms for _, terms in self.blocks()])
+
+
+@dataclass(frozen=True, eq=False)
+class LogFit:
+    """The means, `fitted`, are a base times the exponential of the combined terms.
+
+    A change d in the targets moves the coefficients by ``inverse @ terms @ (influence * d)``.
     """
 
     coefficients: Floats
     fitted: Floats
-    sensitivity: Floats
+    inverse: Floats
+    influence: Floats
 
 
 def fit_log_link(
-    terms: Floats,
-    n_linear: int,
-    base: Floats,
-    targets: Floats,
-    deviation: Callable[[Floats], Floats],
+    terms: Terms, base: Floats, targets: Floats, deviation: Callable[[Floats], Floats]
 ) -> LogFit:
-    """Quasi-likelihood with a ridge, which is heavy on all but the first `n_linear` of the terms.
-
-    `terms` has shape (m, n_terms). `deviation` gives the targets' spread from their means.
-    """
-    penalties = np.where(np.arange(terms.shape[1]) < n_linear, 1.0, tuned.PRODUCT_PENALTY)
+    """Quasi-likelihood, with a heavy ridge on products. `deviation` maps means to spreads."""
+    is_linear = np.arange(terms.size) <= len(terms.features)
+    penalties = np.where(is_linear, 1.0, tuned.PRODUCT_PENALTY)
     penalties[0] = 1e-9
-    coefficients, spread = np.zeros(terms.shape[1]), deviation(base)
+    coefficients, spread = np.zeros(terms.size), deviation(base)
     level = np.sum(targets / spread) / np.sum(base / spread)
     coefficients[0] = np.log(max(level, _SMALLEST_LEVEL))
+    logs = np.full(len(base), coefficients[0])
     for _ in range(_STEPS):
-        means = base * _bounded_exp(terms @ coefficients)
-        weighted = terms.T * (means / deviation(means)) ** 2
-        inverse = np.linalg.pinv(weighted @ terms + np.diag(penalties), hermitian=True)
-        step = inverse @ (weighted @ (targets / means - 1) - penalties * coefficients)
-        moves = np.abs(terms @ step)
-        coefficients += step / max(1, moves.max() / _LARGEST_STEP)
-        if moves.mean() < _SETTLED:
+        means = base * _bounded_exp(logs)
+        weights = (means / deviation(means)) ** 2
+        curvature, slope = np.diag(penalties), -penalties * coefficients
+        for block, values in terms.blocks():
+            weighted = values * weights[block]
+            curvature += weighted @ values.T
+            slope += weighted @ (targets[block] / means[block] - 1)
+        inverse = np.linalg.pinv(curvature, hermitian=True)
+        moves = terms.combine(step := inverse @ slope)
+        damping = max(1, np.abs(moves).max() / _LARGEST_STEP)
+        coefficients, logs = coefficients + step / damping, logs + moves / damping
+        if np.abs(moves).mean() < _SETTLED:
             break
     coefficients = coefficients.round(_DIGITS)
-    fitted = base * _bounded_exp(terms @ coefficients)
-    return LogFit(coefficients, fitted, inverse @ weighted / means)
+    fitted = base * _bounded_exp(terms.combine(coefficients))
+    return LogFit(coefficients, fitted, inverse, weights / means)

@@ -20,7 +20,8 @@ from gpu_pasr.laws.base import Law
 from gpu_pasr.laws.gaussian import GaussianLaw
 
 _FEWEST_REPLICATES = 24
-_MOST_OUTCOME_CELLS = 2**26
+# Replicates times rows, and replicates times the columns of a prediction.
+_MOST_OUTCOME_CELLS, _MOST_COLUMNS = 2**26, 2**12
 _FEWEST_NEIGHBOUR_REPLICATES, _NEIGHBOUR_SHARE = 16, 1 / 32
 DELEGATES_OF_LARGE_LEAVES = 4
 _MOST_CHUNK_BYTES = 2**27
@@ -106,7 +107,8 @@ def plan_survey(
     # only way to see a rare class.
     size = 8 if n_trees <= 3 * tuned.FEWEST_SURVEY_TREES else 2 if problem.task.n_classes else 4
     size = max(size, fewest_trees)
-    n_replicates = min(int(n_trees / (2 * size)), _MOST_OUTCOME_CELLS // len(problem.X))
+    most = min(_MOST_OUTCOME_CELLS // len(problem.X), _MOST_COLUMNS // problem.task.width)
+    n_replicates = min(int(n_trees / (2 * size)), most)
 
     _, delegates = Survey(backend, PairPlan(law, 2, 1, key), 1).look(probes, run)
     no_law = np.zeros((len(problem.X), 1, 2), np.float32)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from gpu_pasr._core.checks import check_choice
 from gpu_pasr._core.design import count_design
+from gpu_pasr._core.warnings import warn
 from gpu_pasr._floor.survey import count_visits
 from gpu_pasr._replicates.budget import Budget
 from gpu_pasr.backends.base import Backend, UnsupportedForestError
@@ -32,6 +33,11 @@ class FloorRequest:
             raise UnsupportedForestError(
                 f"The {backend.traits.family} backend has no learned floor, because it does not "
                 "show the rows in its leaves. Use floor='replicates', or backend='native'."
+            )
+        if self.floor == "learned" and "checkpoint" in self.other_arguments:
+            warn(
+                "checkpoint keeps the progress of replicates, so it does nothing for a learned "
+                "floor. Save the fitted model instead, or use floor='replicates'."
             )
 
     @property

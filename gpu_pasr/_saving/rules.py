@@ -20,7 +20,7 @@ import numpy as np
 from gpu_pasr._core.checks import MAX_COUNT
 from gpu_pasr._core.task import classes_task
 from gpu_pasr._core.tuned import optimism_share
-from gpu_pasr._floor.model import N_FEATURES
+from gpu_pasr._floor.model import N_FEATURES, N_TERMS
 from gpu_pasr._floor.survey import DELEGATES_OF_LARGE_LEAVES, MOST_TREES
 from gpu_pasr._saving.xgboost_model import is_sound_model
 from gpu_pasr._tables.columns import BOOLEAN, CATEGORY, DATE, DURATION, NUMBER
@@ -285,9 +285,7 @@ RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
     "Basis": lambda basis, sizes: (
         sizes["f"] == N_FEATURES and (basis.lowest <= basis.highest).all()
     ),
-    "LearnedFloor": lambda _, sizes: (
-        (sizes["f"], sizes["terms"]) == (N_FEATURES, math.comb(N_FEATURES + 2, 2))
-    ),
+    "LearnedFloor": lambda _, sizes: (sizes["f"], sizes["terms"]) == (N_FEATURES, N_TERMS),
     "Spread": lambda spread, _: spread.power <= 2,
     "ShapeModel": lambda model, _: model.trust < 1,
     "QuantileMethod": lambda method, sizes: method.counts.sum() == sizes["n"],

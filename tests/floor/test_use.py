@@ -119,7 +119,9 @@ def test_a_small_job_gets_the_replicates_that_were_released():
     assert_frame_equal(answers(auto), answers(stated), check_exact=True)
 
 
-def test_requests_that_cannot_be_met_are_not_passed_over():
+def test_requests_that_cannot_be_met_are_not_passed_over(tmp_path):
+    with pytest.warns(PASRWarning, match="does nothing for a learned floor"):
+        learned(PASRRegressor(DESIGN), Y, checkpoint=tmp_path / "progress")
     with pytest.warns(PASRWarning, match="missed rtol=0.05"):
         assert learned(PASRRegressor(DESIGN), Y, rtol=0.05).floor_ == "replicates"
     with pytest.raises(ValueError, match=r"no learned floor.*floor='replicates'"):
