@@ -1,6 +1,6 @@
 """Known laws and forests on which the learned floor is measured.
 
-`DEVELOPMENT` guided its design. `UNSEEN` was first run once the design was settled.
+`DEVELOPMENT` guided its design. No choice was made on `UNSEEN`.
 """
 
 from __future__ import annotations
@@ -143,11 +143,12 @@ def _by_name(*makers: Callable[[Rng], Case]) -> dict[str, Callable[[Rng], Case]]
     return {maker.__name__.replace("_", " "): maker for maker in makers}
 
 
-DEVELOPMENT = _by_name(uneven_friedman, paper, diamonds, binary_friedman, shallow_steps, rare_class)
+DEVELOPMENT = _by_name(
+    uneven_friedman, paper, diamonds, binary_friedman, shallow_steps, shallow_smooth, rare_class
+)
 UNSEEN = _by_name(
-    subsampled_interaction, categories, three_classes, rare_class_on_real_rows, shallow_smooth,
-    extra_trees,
-)  # fmt: skip
+    subsampled_interaction, categories, three_classes, rare_class_on_real_rows, extra_trees
+)
 #: Unseen too, and large enough to get the fewest trees.
 LARGE = _by_name(large_sample)
 

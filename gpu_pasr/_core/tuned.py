@@ -40,6 +40,8 @@ WEIGHT_UNEVENNESS = 8.0
 #: A survey has more than the fewest trees if each tree is small, by the rows that it visits.
 FEWEST_SURVEY_TREES, MOST_SURVEY_TREES = 512, 4096
 SMALL_TREE_VISITS, SMALL_CLASS_TREE_VISITS = 190_000, 145_000
+#: Trees are shallow if their design stops them at this share of a fully grown tree's depth.
+SHALLOW_DEPTH = 0.5
 #: The regression's relative misfit, unless the user's data show otherwise, and the least believed.
 USUAL_MISFIT, LEAST_MISFIT = 0.12, 0.06
 #: The ridge on products of features, which the measurements determine poorly.

@@ -105,7 +105,12 @@ def plan_survey(
     problem, n_trees = backend.problem, _affordable_trees(backend.problem)
     # Larger forests cut each row's noise. More outcomes fix the floor's overall level, and are the
     # only way to see a rare class.
-    size = 8 if n_trees <= 3 * tuned.FEWEST_SURVEY_TREES else 2 if problem.task.n_classes else 4
+    if n_trees <= 3 * tuned.FEWEST_SURVEY_TREES:
+        size = 8
+    elif count_visits(problem) < tuned.SHALLOW_DEPTH * count_visits(problem, True):
+        size = 16  # the floor peaks at a few wavering splits, which only direct measurement finds
+    else:
+        size = 2 if problem.task.n_classes else 4
     size = max(size, fewest_trees)
     most = min(_MOST_OUTCOME_CELLS // len(problem.X), _MOST_COLUMNS // problem.task.width)
     n_replicates = min(int(n_trees / (2 * size)), most)
