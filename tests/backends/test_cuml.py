@@ -318,7 +318,7 @@ def test_batches_follow_free_memory(pretend_gpu, paper, plan):
     backend = CumlBackend(Problem(paper.X, regressor(n_bins=4)))
     queries = np.tile(paper.X_query, (20, 1))
     require_gpu()
-    pretend_gpu.free_bytes = queries.nbytes + 14 * 8 * (len(paper.X) + 4 * len(queries))
+    pretend_gpu.free_bytes = 14 * 8 * (len(paper.X) + 4 * len(queries))
     assert [part.count for part in backend.reduce_pairs(plan, range(8), queries, RUN)] == [3, 3, 2]
 
 

@@ -205,7 +205,7 @@ def test_the_budget_spends_about_as_few_trees_as_it_can(paper, plan):
         Budget(None, None, 0.1),
         choose_backend(Problem(paper.X, ForestDesign()), "native"),
     )
-    pilot = budget.run_pilot(native.backend, plan.law, 2, 0, RUN)
+    pilot, _ = budget.run_pilot(native.backend, plan.law, 2, 0, RUN)
     fewest, spent = (
         np.prod(budget.settle(pilot, backend, 2))
         for backend in (native.backend, CumlBackend(native.backend.problem))

@@ -50,8 +50,8 @@ def test_a_deployed_forest_that_does_not_fit_is_grown_again_with_the_same_answer
         PASRRegressor(ForestDesign(3000), memory_limit=limit, **options).fit(paper.X, continuous)
         for limit in ("1GB", "8MB")
     )
-    assert roomy._fitted.deployed.trees(Run()).n_bytes > 3e6
-    assert tight._fitted.deployed.trees(Run()).n_bytes == 0
+    assert roomy._fitted.deployed.trees(Run()).stored[0][0].n_bytes > 3e6
+    assert tight._fitted.deployed.trees(Run()).stored is None
     assert np.array_equal(tight.predict_interval(paper.X), roomy.predict_interval(paper.X))
 
 

@@ -70,7 +70,7 @@ def test_a_rare_class_gets_more_replicates():
 def test_a_very_long_job_is_announced_with_its_time(paper, continuous, monkeypatch):
     monkeypatch.setattr(fitting, "_LONG_JOB_SECONDS", 0)
     with pytest.warns(PASRWarning, match=r"grow [\d,]+ trees, .* about \d+:\d\d:\d\d"):
-        PASRRegressor(random_state=0).fit(paper.X, continuous)
+        PASRRegressor(floor="replicates", random_state=0).fit(paper.X, continuous)
 
 
 @pytest.mark.parametrize(
@@ -80,6 +80,6 @@ def test_a_large_rho_is_believed_only_if_the_pilot_resolves_it(rho, n_rows, expe
     rng = np.random.default_rng(0)
     shared = rng.normal(size=(16, 1, n_rows, 1))
     pairs = shared + np.sqrt(rho / 16) * rng.normal(size=(16, 2, n_rows, 1))
-    pilot = Pilot(np.arange(n_rows), PairMoments.from_pairs(pairs), 16, False, 0.0)
+    pilot = Pilot(PairMoments.from_pairs(pairs), 16, False, 0.0)
     # A row's estimate of 1 / rho has an error of about 1 / 50.
     assert typical_rho(pilot) == pytest.approx(expected, rel=0.25)
