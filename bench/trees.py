@@ -27,7 +27,7 @@ CASES = {
     "medium, binary": (10_000, 30, 6, 1000, 50, None),
     "diamonds": (52_940, 9, 3, 1000, 20, None),
     "wide": (200, 200, 15, 400, 500, None),
-    "many queries": (400, 10, 4, 100_000, 100, None),
+    "many queries": (400, 10, 4, 100_000, 100, (10,)),
 }
 
 
@@ -116,7 +116,7 @@ def main() -> None:
         )
         if targets := CASES[name][5]:
             fastest = min(ratios, key=ratios.get)
-            for peer, target in zip(("scikit-learn", fastest), targets, strict=True):
+            for peer, target in zip(("scikit-learn", fastest), targets, strict=False):
                 value = f"{ratios[peer]:.1f}x"
                 verdict(f"{name}, against {peer}", value, f"{target}x", ratios[peer] >= target)
     header = ["Case", "n; p; q; queries", "ms a tree", "ns a visit", *peers]

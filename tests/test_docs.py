@@ -20,6 +20,7 @@ def examples(page):
 
 @pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch):
     """A page's Python blocks share a namespace. Of its shell lines, the `gpu-pasr` ones are run."""
     monkeypatch.chdir(tmp_path)

@@ -94,6 +94,7 @@ def test_a_cpu_backend_is_given_host_data(forest, name):
     assert isinstance(backend.problem.X, np.ndarray)
 
 
+@pytest.mark.slow
 def test_a_small_job_does_not_even_look_for_the_extras():
     script = """if True:
         import sys

@@ -226,6 +226,7 @@ def test_what_only_the_native_engine_can_do_is_refused_by_name(paper, continuous
 
 @on_pretend_gpu
 @pytest.mark.parametrize("method", ["paper", "calibrated"])
+@pytest.mark.slow
 def test_a_client_with_no_gpu_uses_its_workers(paper, continuous, method):
     def answers(**options):
         design = ForestDesign(3, max_depth=3)

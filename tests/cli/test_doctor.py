@@ -2,6 +2,8 @@
 import re
 import sys
 
+import pytest
+
 from gpu_pasr.cli import doctor, main, selftest
 from tests.gpu.fixtures import pretend_gpu  # noqa: F401
 from tests.gpu.kernel_suite import break_kernel
@@ -24,6 +26,7 @@ def test_absent_backends_are_explained_and_are_no_failure(pretend_gpu, monkeypat
     assert "Nothing ran on a GPU" in report
 
 
+@pytest.mark.slow
 def test_a_device_is_checked_and_a_wrong_kernel_is_found(pretend_gpu, monkeypatch, capsys):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.setattr(selftest, "RACE_SHAPE", (100, 3))

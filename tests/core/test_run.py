@@ -27,6 +27,7 @@ def peak_bytes(model, queries):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_working_memory_is_flat_in_replicates_and_queries(paper, continuous):
     def peak(n_replicates, n_queries):
         model = PASRRegressor(
@@ -55,6 +56,7 @@ def test_a_deployed_forest_that_does_not_fit_is_grown_again_with_the_same_answer
     assert np.array_equal(tight.predict_interval(paper.X), roomy.predict_interval(paper.X))
 
 
+@pytest.mark.slow
 def test_refitting_one_model_does_not_leak(paper, continuous):
     # Each fit stores about 2 MB of native trees, which tracemalloc cannot see.
     model = PASRRegressor(ForestDesign(1000), n_replicates=2, trees_per_forest=1, n_jobs=1)

@@ -99,6 +99,7 @@ def test_a_constant_outcome_has_intervals_of_no_width(paper, method, target):
     ids=repr,
 )
 @pytest.mark.parametrize("n", [10, 60])
+@pytest.mark.slow
 def test_extreme_designs_give_finite_ordered_answers(paper, continuous, method, design, n):
     X = np.where(np.random.default_rng(0).random((n, 10)) < 0.2, np.nan, paper.X[:n])
     X[:, 0], X[:, 1] = np.nan, 3

@@ -119,6 +119,7 @@ def test_latent_quantiles_invert_the_mixture_of_bins():
 
 
 @pytest.mark.parametrize("outcome", first_is_quick(["skewed", "counts"]))
+@pytest.mark.slow
 def test_intervals_cover_the_true_quantiles_of_a_forest_that_smooths_too_much(outcome):
     rng, covered, plain, widths = np.random.default_rng(0), [], [], []
     for _ in range(3):

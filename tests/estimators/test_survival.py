@@ -95,6 +95,7 @@ def test_a_draw_depends_only_on_its_replicate(model):
     )
 
 
+@pytest.mark.slow
 def test_floor_coverage_and_censoring_match_a_known_mechanism():
     rng = np.random.default_rng(1)
     X, queries = rng.normal(size=(600, 3)), rng.normal(size=(150, 3))

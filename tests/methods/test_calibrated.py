@@ -34,6 +34,7 @@ def assert_rate(rates, expected):
     ],
     ids=[*NOISES, "cross-fitted"],
 )
+@pytest.mark.slow
 def test_each_tail_of_the_outcome_interval_has_its_share(noise, design):
     misses = []
     for seed in range(24):
@@ -74,6 +75,7 @@ def test_too_few_rows_for_the_level_is_a_warning(paper, continuous):
         assert np.isfinite(model.predict_interval(paper.X_query)).all()
 
 
+@pytest.mark.slow
 def test_the_bias_is_the_forests_true_bias():
     # Leaves of 100 rows flatten a line. Brute force under the true law says by how much.
     rng = np.random.default_rng(0)
@@ -92,6 +94,7 @@ def test_the_bias_is_the_forests_true_bias():
 
 
 @pytest.mark.parametrize("is_binary", first_is_quick([False, True]))
+@pytest.mark.slow
 def test_bias_aware_intervals_cover_where_the_papers_do_not(is_binary):
     covered = {"paper": [], "calibrated": []}
     for seed in range(6):
@@ -124,6 +127,7 @@ def test_a_certain_prediction_keeps_some_width():
     assert_allclose(found.lower[0, 0], 1 - found.upper[0, 1])
 
 
+@pytest.mark.slow
 def test_one_runs_floor_is_nearer_the_truth_than_the_papers():
     data = make_paper_data(queries="jittered", n_queries=100, random_state=0)
     design, Y = ForestDesign(100, max_features=4), data.draw_continuous(600, random_state=1)

@@ -45,6 +45,7 @@ def test_the_law_finds_each_groups_mean_and_variance():
     assert np.all(np.abs(gap) < 4 * found.floor_standard_error)
 
 
+@pytest.mark.slow
 def test_the_noise_is_the_product_of_two_cross_fitted_residuals():
     # Deep trees are noisy, so a squared residual would come out well above the product.
     rng, n = np.random.default_rng(0), 2000
@@ -66,6 +67,7 @@ def test_the_noise_is_the_product_of_two_cross_fitted_residuals():
 
 
 @pytest.mark.parametrize("cuts", [[0], [-0.5, 1]])
+@pytest.mark.slow
 def test_the_class_law_is_scikit_learns_out_of_bag_probability(paper, continuous, cuts):
     y, n_trees = np.digitize(continuous, cuts), 1000
     model = PASRClassifier(ForestDesign(n_trees), **OPTIONS).fit(paper.X, y)

@@ -85,6 +85,7 @@ def test_intervals_for_means_cover_across_many_levels(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_confounder_with_many_levels_is_adjusted_for():
     rng, n = np.random.default_rng(4), 3000
     X, effect = many_levels(rng, n)

@@ -135,6 +135,7 @@ def test_bad_input_is_refused_before_a_figure_is_opened(regressor, classifier):
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 def test_matplotlib_is_imported_only_on_use(regressor, monkeypatch):
     code = "import sys, gpu_pasr.plot; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

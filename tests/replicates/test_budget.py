@@ -19,6 +19,7 @@ def budget(model):
 
 
 @pytest.mark.parametrize("estimator", [PASRRegressor, PASRClassifier])
+@pytest.mark.slow
 def test_repeated_floors_vary_by_about_rtol(paper, continuous, binary, estimator):
     y = continuous if estimator is PASRRegressor else binary
     fitted = estimator(rtol=0.3, random_state=0).fit(paper.X, y)._fitted

@@ -103,6 +103,7 @@ def assert_same_mean(ours, theirs):
 @pytest.mark.skipif(MISROUTES_MISSING_VALUES, reason="this scikit-learn misroutes missing values")
 @pytest.mark.parametrize("n_classes", [0, 3])
 @pytest.mark.parametrize("name", first_is_quick(SETTINGS))
+@pytest.mark.slow
 def test_trees_have_the_law_of_scikit_learn(name, n_classes):
     rng = np.random.default_rng(3)
     X, queries = awkward_features(rng, 80), awkward_features(rng, 25)

@@ -72,6 +72,7 @@ def mutants(value, arrays, rng):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("n_each", [1, pytest.param(4, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_every_edited_field_is_refused_or_harmless(name, n_each, monkeypatch):
     folder = FOLDER.with_name("version_2") if name == "learned" else FOLDER
     document, arrays = read(folder / f"{name}.pasr")

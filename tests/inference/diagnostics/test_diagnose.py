@@ -38,6 +38,7 @@ def test_subsample_means_have_their_closed_forms():
     assert found.within_resample == pytest.approx(noise / size, rel=0.2)
 
 
+@pytest.mark.slow
 def test_single_tree_variance_matches_scikit_learns_trees():
     rng = np.random.default_rng(0)
     X, queries = rng.normal(size=(40, 3)), rng.normal(size=(40, 3))

@@ -51,6 +51,7 @@ def test_the_t_reference_holds_its_level(n_replicates, rho):
     assert rho > 0 or rate > 0.05 - 3 * error
 
 
+@pytest.mark.slow
 def test_true_nulls_are_seldom_rejected(fit, paper):
     rng, rates = np.random.default_rng(0), []
     pairs = np.eye(30)[:15] - np.eye(30)[15:]
