@@ -26,7 +26,7 @@ from gpu_pasr.datasets import make_paper_data
 
 PAPER_REPLICATES, PAPER_TREES = 150, 500
 # n: (p, q, queries, rtol, queries at which error is measured, baseline trees timed per forest)
-CASES = {400: (10, 4, 400, 0.1, 400, 500), 10_000: (30, 6, 1000, 0.2, 60, 40)}
+CASES = {400: (10, 4, 400, 0.1, 400, 500), 10_000: (30, 6, 1000, 0.1, 60, 40)}
 
 
 def baseline_seconds_per_tree(data, q: int, n_trees: int) -> tuple[float, np.ndarray]:
