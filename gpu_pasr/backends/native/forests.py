@@ -97,8 +97,8 @@ class NativeForests(OpenForests):
         return True
 
     def count_bytes(self, run: Run) -> int:
-        one = dataclasses.replace(self, outcomes=self.outcomes[:1], keys=self.keys[:1, :1])
-        forests, _ = one._group(0, run)
+        # With all its outcomes, since their number decides how wide a stored leaf is.
+        forests, _ = self._group(0, run)
         return forests.grow_part(0, 1, _kernels.Run(1)).nbytes * self.keys.size * self.n_trees
 
     @property
