@@ -56,7 +56,7 @@ class Survey:
             outcomes, plan.forest_keys(replicates), plan.n_trees, n_delegates=self.n_delegates
         )
         # Their leaves are larger than the deployed forest's, which gets `run.cache`.
-        room = run.cache * 4 // 3
+        room = run.cache * 3 // 2
         with run.phase("Trees for the floor", self.n_trees) as shown:
             if not forests.store(room, shown):
                 warn(
