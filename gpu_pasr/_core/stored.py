@@ -8,6 +8,7 @@ then get from the class. `load` holds each field to its annotation and to _savin
 from __future__ import annotations
 
 import copyreg
+import dataclasses
 import threading
 from typing import Any, TypeVar
 
@@ -17,6 +18,11 @@ _Class = TypeVar("_Class", bound=type)
 PICKLED: dict[str, Any] = {}
 #: Those that are plain data throughout, and so may be in a file from `save`.
 SAVED: dict[str, Any] = {}
+
+
+def added() -> Any:
+    """An optional field that older files lack. While it is None, their checkpoints still match."""
+    return dataclasses.field(default=None, metadata={"added": True})
 
 
 def blank(name: str) -> Any:

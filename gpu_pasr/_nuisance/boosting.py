@@ -7,7 +7,8 @@ import math
 import numpy as np
 from scipy.special import logit
 
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.groups import shuffled_places
 from gpu_pasr._core.keys import derive, derive_each, shuffled
 from gpu_pasr._core.run import Run
 from gpu_pasr.backends.base import Backend
@@ -23,16 +24,24 @@ STYLES = (TreeStyle(2, 0.15, False, 5), TreeStyle(4, 0.15, True, 1))
 
 
 def fit_boosted_trees(
-    backend: Backend, X: Floats, targets: Floats, logistic: bool, key: int, run: Run
+    backend: Backend,
+    X: Floats,
+    targets: Floats,
+    logistic: bool,
+    key: int,
+    run: Run,
+    groups: Indices | None = None,
 ) -> list[tuple[BoostedTrees, Floats]]:
     """For each style, the model of `targets`, (n, width), and its held-out predictions there."""
     order = shuffled(key, len(X))
     seen, unseen = order[:_MOST_ROWS], order[_MOST_ROWS:]
+    places = np.arange(len(seen)) if groups is None else shuffled_places(key, len(X), groups)[seen]
+    folds = places % (4 if len(seen) > 2000 else 6)
     booster = backend.booster(X[seen], run)
     fitted = []
     for number, style in enumerate(STYLES):
-        plan = _plan(targets[seen], X.shape[1], logistic, style, derive(key, number))
-        model, held_out_scores = _cross_validate(booster, plan, run)
+        plan = _plan(targets[seen], folds, X.shape[1], logistic, style, derive(key, number))
+        model, held_out_scores = _cross_validate(booster, plan, folds, run)
         held_out = np.empty_like(targets)
         held_out[seen] = to_means(held_out_scores, logistic)
         for rows in np.array_split(unseen, 1 + len(unseen) // _MOST_ROWS):
@@ -42,15 +51,14 @@ def fit_boosted_trees(
 
 
 def _plan(
-    targets: Floats, n_features: int, logistic: bool, style: TreeStyle, key: int
+    targets: Floats, folds: Indices, n_features: int, logistic: bool, style: TreeStyle, key: int
 ) -> BoostingPlan:
-    """Row i of the shuffled `targets` is held out of pool i modulo the number of folds."""
-    n_rows, width = targets.shape
-    n_folds = 4 if n_rows > 2000 else 6
+    """Each row of `targets` is held out of the pool that `folds` names."""
+    width, n_folds = targets.shape[1], folds.max() + 1
     wanted = n_features if style.random_splits else math.ceil(n_features / 2)
     return BoostingPlan(
         targets=np.ascontiguousarray(targets.T),
-        pools=[np.flatnonzero(np.arange(n_rows) % n_folds != fold) for fold in range(n_folds)],
+        pools=[np.flatnonzero(folds != fold) for fold in range(n_folds)],
         keys=derive_each(key, range(width * n_folds)).reshape(width, -1),
         style=style,
         max_features=min(wanted, max(_MOST_FEATURES, n_features // 5)),
@@ -59,7 +67,9 @@ def _plan(
     )
 
 
-def _cross_validate(booster: Booster, plan: BoostingPlan, run: Run) -> tuple[BoostedTrees, Floats]:
+def _cross_validate(
+    booster: Booster, plan: BoostingPlan, folds: Indices, run: Run
+) -> tuple[BoostedTrees, Floats]:
     """Boost every fold in step. Return the model at its best round, and its held-out scores."""
     (width, n_rows), n_folds = plan.targets.shape, len(plan.pools)
     start, rows = plan.targets.mean(axis=1), np.arange(n_rows)
@@ -73,7 +83,7 @@ def _cross_validate(booster: Booster, plan: BoostingPlan, run: Run) -> tuple[Boo
         rounds = range(n_rounds, n_rounds + max(4, n_rounds // 6))
         scores, trees = booster.advance(plan, scores, rounds, run)
         steps.append(trees)
-        n_rounds, held_out = rounds.stop, scores[:, rows % n_folds, rows]
+        n_rounds, held_out = rounds.stop, scores[:, folds, rows]
         if (loss := _loss(plan, held_out)) < best_loss:
             best_loss, best_round, best_scores = loss, n_rounds, held_out
 

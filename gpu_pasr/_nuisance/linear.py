@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression, Ridge
 
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.groups import shuffled_places
 from gpu_pasr._core.keys import shuffled
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
@@ -54,10 +55,12 @@ def _rescale(values: Floats, limits: Floats) -> Floats:
     return offsets / np.where(high > low, high - low, 1)
 
 
-def fit_linear(X: Floats, outcomes: Floats, logistic: bool, key: int) -> tuple[LinearModel, Floats]:
+def fit_linear(
+    X: Floats, outcomes: Floats, logistic: bool, key: int, groups: Indices | None = None
+) -> tuple[LinearModel, Floats]:
     """The average of the folds' ridge models, and their held-out predictions, (n, 1)."""
-    position = shuffled(key, len(X))
-    seen, fold_of_row = position < _MOST_ROWS, position % _FOLDS
+    seen = shuffled(key, len(X)) < _MOST_ROWS
+    fold_of_row = shuffled_places(key, len(X), groups) % _FOLDS
     sample, target = X[seen], outcomes[seen]
     sample[:, np.isnan(sample).all(axis=0)] = 0
     limits = np.nanquantile(sample, [0.002, 0.5, 0.998], axis=0, method="nearest")

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from gpu_pasr._core import tuned
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._nuisance.boosting import fit_boosted_trees
@@ -32,7 +32,9 @@ def fit_surface(training: Training, user_model: Any = None) -> FittedSurface:
     key, forest = derive(training.key, Purpose.BOOSTING), training.held_out.mean
     targets, is_probability = task.targets(training.y), task.n_classes > 0
     if user_model is None:
-        return fit_stack(training.backend, X, targets, forest, is_probability, key, run)
+        return fit_stack(
+            training.backend, X, targets, forest, is_probability, key, run, training.groups
+        )
     model, held_out = CrossFitted.fit("mean_model", user_model, X, training.y, task, key)
     surface = Surface((model,), np.array([1.0, 0.0]), targets.mean(axis=0), is_probability)
     return FittedSurface.measure(surface, held_out, X, targets, forest, run)
@@ -46,13 +48,16 @@ def fit_stack(
     is_probability: bool,
     key: int,
     run: Run,
+    groups: Indices | None = None,
 ) -> FittedSurface:
     """The surface of `targets`, given a forest's held-out predictions. Both are (n, width)."""
     fitted: list[tuple[Any, Floats]] = []
     if len(X) >= _FEWEST_ROWS:
-        fitted += fit_boosted_trees(backend, X, targets, is_probability, derive(key, 0), run)
+        fitted += fit_boosted_trees(
+            backend, X, targets, is_probability, derive(key, 0), run, groups
+        )
         if targets.shape[1] == 1:
-            fitted.append(fit_linear(X, targets[:, 0], is_probability, derive(key, 1)))
+            fitted.append(fit_linear(X, targets[:, 0], is_probability, derive(key, 1), groups))
     surface, held_out = blend_models(X, fitted, forest, targets, is_probability)
     return FittedSurface.measure(surface, held_out, X, targets, forest, run)
 

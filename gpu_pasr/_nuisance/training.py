@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_pasr._core.arrays import Floats, to_host
+from gpu_pasr._core.arrays import Floats, Indices, to_host
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.keys import Purpose, derive, shuffled
 from gpu_pasr._core.run import Run
@@ -42,6 +42,10 @@ class Training:
     @property
     def task(self) -> Task:
         return self.backend.problem.task
+
+    @property
+    def groups(self) -> Indices | None:
+        return self.backend.problem.groups
 
     @property
     def n_rows(self) -> int:

@@ -112,7 +112,11 @@ def fingerprint(value: Any) -> str:
             digest.update(rows.tobytes())
         return digest.hexdigest()
     if dataclasses.is_dataclass(value):
-        parts: Any = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        parts: Any = [
+            getattr(value, field.name)
+            for field in dataclasses.fields(value)
+            if getattr(value, field.name) is not None or not field.metadata.get("added")
+        ]
     elif hasattr(value, "get_params"):
         settings = value.get_params(deep=False).items()
         parts = [type(value).__name__, sorted(s for s in settings if s[0] not in _RUN_SETTINGS)]

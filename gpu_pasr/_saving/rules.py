@@ -61,7 +61,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "Task": {"centre": ": finite", "scale": ": positive", "points": "_: sorted"},
     "Problem": {
         "X": "n p: gaps", "task": "_ _ k", "sample_weight": "n: finite unsigned",
-        "class_weight": "_: finite unsigned",
+        "class_weight": "_: finite unsigned", "groups": "n: unsigned",
     },
     "PairPlan": {"law": "n _ _", "n_replicates": ": count", "n_trees": ": count", "key": ": key"},
     # Backends and their forests

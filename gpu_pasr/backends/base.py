@@ -14,11 +14,12 @@ from scipy import sparse
 
 from gpu_pasr._core.arrays import Floats, Indices, Keys, to_host
 from gpu_pasr._core.checks import MAX_COUNT
+from gpu_pasr._core.groups import take_groups
 from gpu_pasr._core.keys import Purpose, derive, derive_each
 from gpu_pasr._core.moments import PairMoments, pool_trees
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.sklearn_releases import bootstrap_draws_by_weight
-from gpu_pasr._core.stored import saved
+from gpu_pasr._core.stored import added, saved
 from gpu_pasr._core.task import Task
 from gpu_pasr.backends.boosting import Booster
 from gpu_pasr.backends.delegates import Delegates
@@ -49,6 +50,8 @@ class Problem:
     draws_by_weight : bool or None
         Whether a bootstrap takes the weights as its probabilities. It is set from the installed
         scikit-learn and then kept, so that an upgrade does not change a saved model.
+    groups : ndarray of shape (n,) or None
+        Codes from 0, with none unused. Rows of one group may be dependent.
     """
 
     X: Any
@@ -57,6 +60,7 @@ class Problem:
     sample_weight: Floats | None = None
     class_weight: str | tuple[float, ...] | None = None
     draws_by_weight: bool | None = None
+    groups: Indices | None = added()
 
     def __post_init__(self) -> None:
         if self.is_weighted and self.draws_by_weight is None:
@@ -82,7 +86,10 @@ class Problem:
             share = max(1, round(int(size) * len(rows) / len(self.X)))
             forest = type(forest)(**settings | {"max_samples": share})
         weights = None if self.sample_weight is None else self.sample_weight[rows]
-        return dataclasses.replace(self, X=self.X[rows], forest=forest, sample_weight=weights)
+        groups = take_groups(self.groups, rows)
+        return dataclasses.replace(
+            self, X=self.X[rows], forest=forest, sample_weight=weights, groups=groups
+        )
 
 
 @dataclass(frozen=True, eq=False)
