@@ -16,6 +16,7 @@ from gpu_pasr._core.stored import Cache, saved
 from gpu_pasr._core.task import Task
 from gpu_pasr._floor.model import LearnedFloor
 from gpu_pasr._inference.columns import Columns
+from gpu_pasr._inference.record import TrainingRecord
 from gpu_pasr._intake.intake import Features
 from gpu_pasr._methods.base import Method
 from gpu_pasr._replicates.job import Job
@@ -38,6 +39,8 @@ class Fitted:
         Why there is one, or none.
     rtol_of_sums : float or None
         If set, a weighted sum gets as few of the replicates as give it this precision.
+    training : TrainingRecord or None
+        None in a model from the first release.
     """
 
     features: Features
@@ -48,10 +51,20 @@ class Fitted:
     learned_floor: LearnedFloor | None = None
     floor_reason: str = "the release that fitted this model had no other"
     rtol_of_sums: float | None = None
+    training: TrainingRecord | None = None
 
     @property
     def task(self) -> Task:
         return self.backend.problem.task
+
+    def require_training(self, purpose: str) -> TrainingRecord:
+        """`purpose` names what the user asked for."""
+        if self.training is None:
+            raise ValueError(
+                f"{purpose} needs the training rows' held-out predictions, which the release that "
+                "fitted this model did not keep. Fit the model again."
+            )
+        return self.training
 
     @functools.cached_property
     def kept(self) -> Cache:

@@ -16,6 +16,7 @@ from gpu_pasr._core.warnings import warn
 from gpu_pasr._floor.learning import learn_floor
 from gpu_pasr._inference.fitted import Fitted
 from gpu_pasr._inference.floor_choice import FloorRequest
+from gpu_pasr._inference.record import TrainingRecord
 from gpu_pasr._intake.intake import Intake
 from gpu_pasr._intake.regrown import check_against_regrown, has_readable_trees
 from gpu_pasr._methods.base import Method, Parts
@@ -55,9 +56,16 @@ def calibrate(
     request: FloorRequest,
 ) -> Fitted:
     """Fit the law and the method, and then settle the replicates or learn the floor."""
-    backend = training.backend
     with training.run.phase("Outcome law") as run:
-        method = fit_method(dataclasses.replace(training, run=run))
+        shown = dataclasses.replace(training, run=run)
+        method, record = fit_method(shown), TrainingRecord.of(shown, intake.given_X)
+    return dataclasses.replace(_with_floor(intake, training, method, request), training=record)
+
+
+def _with_floor(
+    intake: Intake, training: Training, method: Method, request: FloorRequest
+) -> Fitted:
+    backend = training.backend
 
     def with_replicates(reason: str) -> tuple[Fitted, Pilot | None]:
         budget, finished, pilot = request.budget, method, None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.run import Run
 from gpu_pasr.backends.base import Predictions
 from gpu_pasr.laws.base import Law
@@ -27,12 +27,16 @@ class Parts:
         The clipped floor plus the Monte Carlo term. None if the replicates were not needed.
     replicate_mean : ndarray or None
         The replicate forests' mean prediction.
+    training_rows : ndarray of shape (m,) or None
+        Set if the queries are these training rows. Everything above is then held out, and a method
+        must use its own held-out values in place of its models' predictions.
     """
 
     queries: Floats
     deployed: Predictions
     variance: Any = None
     replicate_mean: Any = None
+    training_rows: Indices | None = None
 
 
 @dataclass(frozen=True, eq=False)

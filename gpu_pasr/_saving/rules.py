@@ -56,7 +56,9 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "Fitted": {
         "backend": "n p k", "features": "_ p _", "deployed": "n p k", "method": "n p k",
         "plan": "n _ _", "learned_floor": "n p k", "rtol_of_sums": ": positive share",
+        "training": "n _ k",
     },
+    "TrainingRecord": {"held_out": "n k", "held_out_variance": "n k"},
     "Features": {"encoder": "_ p _"},
     "Task": {"centre": ": finite", "scale": ": positive", "points": "_: sorted"},
     "Problem": {
@@ -185,6 +187,7 @@ def _fitted(fitted: Any, sizes: Sizes) -> bool:
         and (learned is None or learned.surveyor.survey.backend is backend)
         and (learned is None or learned.surveyor.survey.plan.law is method.law)
         and is_for(method, fitted.task)
+        and (fitted.training is None or _is_outcome(fitted.training.y, fitted.task, sizes))
         and all(np.array_equal(own, points) for own in own_points)
     )
 
@@ -213,8 +216,13 @@ def _problem(problem: Any, sizes: Sizes) -> bool:
 
 
 def _native_forest(forest: Any, sizes: Sizes) -> bool:
-    y, task, traits = forest.y, forest.backend.problem.task, forest.backend.traits
-    if not traits.is_open or forest.n_trees != traits.n_estimators or y.shape[-1] != sizes["n"]:
+    traits = forest.backend.traits
+    is_whole = traits.is_open and forest.n_trees == traits.n_estimators
+    return is_whole and _is_outcome(forest.y, forest.backend.problem.task, sizes)
+
+
+def _is_outcome(y: Any, task: Any, sizes: Sizes) -> bool:
+    if y.shape[-1:] != (sizes["n"],):
         return False
     if task.kind == "survival":
         is_sound = y.shape[:-1] == (2,) and np.isin(y[1], (0, 1)).all()
@@ -263,6 +271,9 @@ def _surface(surface: Any, sizes: Sizes) -> bool:
 #: What ties a record's fields together. Each is asked once the rules above are met.
 RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
     "Fitted": _fitted,
+    "TrainingRecord": lambda record, sizes: (
+        record.row_labels is None or record.row_labels.shape == (sizes["n"],)
+    ),
     "Task": _task,
     "Problem": _problem,
     "NativeForest": _native_forest,
