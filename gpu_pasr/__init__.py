@@ -1,40 +1,39 @@
 """Error bars for random forests, by procedure-aligned synthetic resampling (PASR)."""
 
-from gpu_pasr import datasets
-from gpu_pasr._core.design import ForestDesign
-from gpu_pasr._core.stored import blank as _blank  # noqa: F401  (pickles call it by this name)
-from gpu_pasr._core.warnings import PASRWarning
-from gpu_pasr._estimators.causal import PASRCausal
-from gpu_pasr._estimators.classifier import PASRClassifier
-from gpu_pasr._estimators.designs import compare_designs
-from gpu_pasr._estimators.quantile import PASRQuantileRegressor
-from gpu_pasr._estimators.regressor import PASRRegressor
-from gpu_pasr._estimators.survival import PASRSurvival
-from gpu_pasr._inference.diagnostics.results import Diagnostics
-from gpu_pasr._inference.joint.results import Contrast, PartialDependence
-from gpu_pasr._inference.uncertainty import Uncertainty
-from gpu_pasr._replicates.floor import covariance_floor
-from gpu_pasr._saving.model_file import load
-from gpu_pasr._saving.old_pickles import answer_to_old_names as _answer_to_old_names
+# The public names are listed in _api.py. They are imported on first use, because NumPy, pandas and
+# scikit-learn take seconds to load and `gpu-pasr --help` needs none of them.
 
-_answer_to_old_names()
+import importlib as _importlib
+import typing as _typing
+
+from gpu_pasr._core.stored import blank as _blank  # noqa: F401  (pickles call it by this name)
+from gpu_pasr._saving import old_pickles as _old_pickles
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Contrast",
-    "Diagnostics",
-    "ForestDesign",
-    "PASRCausal",
-    "PASRClassifier",
-    "PASRQuantileRegressor",
-    "PASRRegressor",
-    "PASRSurvival",
-    "PASRWarning",
-    "PartialDependence",
-    "Uncertainty",
-    "compare_designs",
-    "covariance_floor",
-    "datasets",
-    "load",
-]
+_old_pickles.answer_to_old_names()
+
+if _typing.TYPE_CHECKING:
+    from gpu_pasr import datasets as datasets
+    from gpu_pasr import plot as plot
+    from gpu_pasr._api import *  # noqa: F403
+else:
+    _SUBMODULES = ("datasets", "plot")
+
+    def _public_names() -> dict[str, object]:
+        api = vars(_importlib.import_module("gpu_pasr._api"))
+        return {name: value for name, value in api.items() if not name.startswith("_")}
+
+    def __getattr__(name: str) -> object:
+        if name in _SUBMODULES:
+            return _importlib.import_module(f"gpu_pasr.{name}")
+        # Not for private names: the package's own modules ask for `_kernels` while they load.
+        if name == "__all__" or not name.startswith("_"):
+            public = _public_names()
+            globals().update(public, __all__=sorted([*public, "datasets"]))
+            if name in globals():
+                return globals()[name]
+        raise AttributeError(f"module 'gpu_pasr' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*_public_names(), *_SUBMODULES, *globals()})

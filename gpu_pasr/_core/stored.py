@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import copyreg
 import dataclasses
+import importlib
 import threading
 from typing import Any, TypeVar
 
@@ -25,8 +26,14 @@ def added() -> Any:
     return dataclasses.field(default=None, metadata={"added": True})
 
 
+def register_all() -> None:
+    """Complete `PICKLED` and `SAVED`, which know only the classes that have been imported."""
+    importlib.import_module("gpu_pasr._api")
+
+
 def blank(name: str) -> Any:
     """An instance for pickle to fill in."""
+    register_all()
     return object.__new__(PICKLED[name])
 
 

@@ -5,11 +5,12 @@ Later pickles use bare names (see _core/stored.py), so this table never grows.
 
 from __future__ import annotations
 
+import importlib.machinery
+import importlib.util
 import sys
-import types
 from typing import Any
 
-from gpu_pasr._core.stored import PICKLED
+from gpu_pasr._core.stored import PICKLED, register_all
 from gpu_pasr._core.warnings import PASRWarning
 
 _OLD_MODULES = {
@@ -25,16 +26,36 @@ _OLD_MODULES = {
 
 
 def _by_bare_name(name: str) -> Any:
+    # Python and other libraries probe modules for names, which must not load the whole package.
+    if not name.lstrip("_")[:1].isupper():
+        raise AttributeError(name)
+    register_all()
+    answer_to_old_names()
     if (found := (PICKLED | {"PASRWarning": PASRWarning}).get(name)) is None:
         raise AttributeError(name)
     return found
 
 
 def answer_to_old_names() -> None:
-    """Call once every module is imported, so that no stand-in takes a real module's place."""
+    """Let each old module find any class, importing nothing but the folders, which are empty.
+
+    A file that still exists is reached by a later call, since every pickle that holds its classes
+    first names a module that is gone.
+    """
     for folder, names in _OLD_MODULES.items():
-        package = f"gpu_pasr.{folder}".rstrip(".")
-        sys.modules.setdefault(package, types.ModuleType(package))
-        for path in (f"{package}.{name}" for name in names.split()):
-            module = sys.modules.setdefault(path, types.ModuleType(path))
-            vars(module).setdefault("__getattr__", _by_bare_name)
+        for name in ("", *names.split()):
+            path = ".".join(filter(None, ("gpu_pasr", folder, name)))
+            if path not in sys.modules:
+                _provide(path)
+            if name and path in sys.modules:
+                vars(sys.modules[path]).setdefault("__getattr__", _by_bare_name)
+
+
+def _provide(path: str) -> None:
+    spec = importlib.util.find_spec(path)
+    # A folder without __init__.py is what an old checkout leaves behind.
+    if spec is None or spec.origin is None:
+        stand_in = importlib.machinery.ModuleSpec(path, None, is_package=True)
+        sys.modules[path] = importlib.util.module_from_spec(stand_in)
+    elif spec.submodule_search_locations is not None:
+        importlib.import_module(path)

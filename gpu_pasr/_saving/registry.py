@@ -12,7 +12,7 @@ from sklearn import ensemble, tree
 
 from gpu_pasr._core.annotations import annotations_of, check_types
 from gpu_pasr._core.checks import is_integer
-from gpu_pasr._core.stored import SAVED, Cache
+from gpu_pasr._core.stored import SAVED, Cache, register_all
 from gpu_pasr._inference.fitted import Fitted
 from gpu_pasr.backends.base import Backend
 
@@ -86,6 +86,7 @@ def entry_for(name: str) -> Entry | None:
     for kind in _SCIKIT_LEARN:
         if kind.__name__ == name:
             return _settings(kind)
+    register_all()
     if (kind := SAVED.get(name)) is None:
         return None
     if dataclasses.is_dataclass(kind):
