@@ -10,9 +10,8 @@ import gpu_pasr
 
 def test_importing_the_package_imports_no_extra():
     extras = {"cupy", "cuml", "xgboost", "dask", "distributed", "matplotlib", "polars"}
-    script = (
-        f"import sys; from gpu_pasr import *; sys.exit(sorted({extras} & set(sys.modules)) or 0)"
-    )
+    script = "import sys; from gpu_pasr import *; "
+    script += f"sys.exit(sorted({extras} & set(sys.modules)) or 0)"
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
