@@ -24,9 +24,10 @@ class ForestDesign(BaseEstimator):
     ----------
     n_estimators : int, default=500
         Trees in the deployed forest.
-    max_features : {"auto", "sqrt", "log2"}, int, float or None, default="auto"
+    max_features : {"auto", "sqrt", "sqrt+20", "log2"}, int, float or None, default="auto"
         Features tried at each node: a count, a fraction, or None for all. "auto" is p / 3 for
-        regression and sqrt(p) for classes, rounded down.
+        regression and sqrt(p) for classes, rounded down. "sqrt+20", the causal forest's own, is
+        sqrt(p) + 20 and at most p.
     bootstrap : bool, default=True
         Whether rows are drawn with replacement.
     max_samples : int, float or None, default=None
@@ -111,7 +112,7 @@ def count_design(
     depth = design.max_depth
     return Counts(
         n_estimators=check_count("n_estimators", design.n_estimators, 1),
-        max_features=_count_features(design.max_features, n_features, task),
+        max_features=count_features(design.max_features, n_features, task),
         n_samples=_count_samples(design, n_rows, total_weight or n_rows),
         min_samples_split=_count_node_rows(
             "min_samples_split", design.min_samples_split, n_rows, 2
@@ -125,8 +126,9 @@ def _is_fraction(value: Any) -> bool:
     return is_real(value) and not is_integer(value) and 0 < value <= 1
 
 
-def _count_features(value: Any, n_features: int, task: Task) -> int:
+def count_features(value: Any, n_features: int, task: Task) -> int:
     named = {"sqrt": math.sqrt(n_features), "log2": math.log2(n_features), None: n_features}
+    named["sqrt+20"] = min(n_features, named["sqrt"] + 20)
     named["auto"] = named["sqrt"] if task.kind in ("classes", "survival") else n_features / 3
     if isinstance(value, str | None) and value in named:
         return max(1, int(named[value]))
@@ -135,8 +137,8 @@ def _count_features(value: Any, n_features: int, task: Task) -> int:
     if is_integer(value) and 1 <= value <= n_features:
         return int(value)
     raise ValueError(
-        "max_features must be 'auto', 'sqrt', 'log2', None, a fraction in (0, 1], or an integer "
-        f"from 1 to the {n_features} features of X; got {value!r}."
+        "max_features must be 'auto', 'sqrt', 'sqrt+20', 'log2', None, a fraction in (0, 1], or an "
+        f"integer from 1 to the {n_features} features of X; got {value!r}."
     )
 
 

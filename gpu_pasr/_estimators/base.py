@@ -14,6 +14,7 @@ from gpu_pasr._core.checks import check_flag, check_training_shape
 from gpu_pasr._core.keys import root_key
 from gpu_pasr._core.run import Run
 from gpu_pasr._estimators.joint import JointInferenceMixin
+from gpu_pasr._estimators.own_design import OwnDesignMixin
 from gpu_pasr._estimators.saving import SavingMixin
 from gpu_pasr._inference import pointwise
 from gpu_pasr._inference.fitted import Call, Fitted, reserve_working_memory
@@ -31,7 +32,7 @@ from gpu_pasr.backends.choice import Choice, choose_backend
 from gpu_pasr.backends.weights import warn_if_weights_shrink_the_sample
 
 
-class PASREstimator(JointInferenceMixin, SavingMixin):
+class PASREstimator(JointInferenceMixin, OwnDesignMixin, SavingMixin):
     """A subclass reads its outcome, calls `_fit`, and provides `_fit_method`."""
 
     forest: Any
@@ -99,6 +100,7 @@ class PASREstimator(JointInferenceMixin, SavingMixin):
         choice = choose_backend(problem, self.backend, self.keep_forests, self._resources())
         request = FloorRequest(self.floor, budget, self._arguments_for_replicates())
         request.check(choice.backend)
+        self._warn_of_lost_settings()
         warn_if_weights_shrink_the_sample(choice.backend.problem, y)
         run = reserve_working_memory(choice.backend, self._resources())
         Job.check_options(self.checkpoint, self.random_state)

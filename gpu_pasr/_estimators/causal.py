@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.design import count_features
 from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
@@ -42,7 +42,7 @@ class PASRCausal(PASREstimator):
     ----------
     forest : ForestDesign or None
         None is ``ForestDesign(honest=True, bootstrap=False, max_samples=0.5, min_samples_leaf=5)``
-        with up to 20 + sqrt(p) features tried at a node. Only the native backend grows this forest.
+        with ``max_features="sqrt+20"``. Only the native backend grows this forest.
     {shared_parameters}
 
     Attributes
@@ -53,6 +53,13 @@ class PASRCausal(PASREstimator):
     """
 
     _target = "effect"
+    _own_settings: ClassVar = {
+        "honest": True,
+        "bootstrap": False,
+        "max_samples": 0.5,
+        "min_samples_leaf": 5,
+        "max_features": "sqrt+20",
+    }
 
     def fit(self, X: Any, y: Any, treatment: Any) -> Self:
         """Centre the data, grow the forest, fit the laws, and settle the number of replicates.
@@ -70,23 +77,19 @@ class PASRCausal(PASREstimator):
         -------
         self
         """
-        design = None if self.forest is None else native_design(self.forest, "causal")
+        design = native_design(self._given_or_own_forest, "causal")
         intake = take_in(design, X, y, None, prefit=False, owner=type(self).__name__)
         n_rows, n_features = intake.X.shape
         outcomes = read_quantity(y, n_rows, "y", "Code a yes or no as 1 or 0.")
         treatment = _read_treatment(treatment, n_rows)
-        if design is None:
-            intake.forest.set_params(**_default_settings(n_features))
+        if self.forest is None:  # released checkpoints know this design by its count
+            count = count_features(design.max_features, n_features, Task("effect"))
+            intake.forest.set_params(max_features=count)
         units = mean_task(outcomes)
         problem = intake.problem(Task("effect", scale=units.scale), None)
         self._fit(intake, problem, np.stack([units.to_working_units(outcomes), treatment]))
         self.propensity_ = cast(CausalMethod, self._fitted.method).law.propensity.copy()
         _warn_of_poor_overlap(self.propensity_)
-        if not intake.forest.honest:
-            warn(
-                "This causal forest is not honest, so its effects will be noisy and its intervals "
-                "wide. Give the ForestDesign honest=True and min_samples_leaf=5."
-            )
         return self
 
     def _prepare_outcome(
@@ -95,16 +98,6 @@ class PASRCausal(PASREstimator):
         with run.phase("Local centring") as shown:
             centring = Centring.fit(backend, y[0], y[1], derive(key, Purpose.BOOSTING), shown)
         return centring.columns, functools.partial(CausalMethod.fit, centring)
-
-
-def _default_settings(n_features: int) -> dict[str, Any]:
-    return {
-        "honest": True,
-        "bootstrap": False,
-        "max_samples": 0.5,
-        "min_samples_leaf": 5,
-        "max_features": min(n_features, 20 + math.isqrt(n_features)),
-    }
 
 
 def _read_treatment(values: Any, n_rows: int) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from sklearn.metrics import d2_pinball_score
@@ -23,7 +23,6 @@ from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.quantile import QuantileMethod
 from gpu_pasr._nuisance.training import Training
 
-_DEFAULT_LEAF = 5
 _FEWEST_ROWS_BEYOND = 5
 # Beyond this many deviations from zero, uncentred outcomes would lose digits in float32 sums.
 _FAR_FROM_ZERO = 16
@@ -52,6 +51,7 @@ class PASRQuantileRegressor(PASREstimator):
     """
 
     _target = "quantile"
+    _own_settings: ClassVar = {"min_samples_leaf": 5}
     quantiles: Any
 
     def __init__(
@@ -90,8 +90,7 @@ class PASRQuantileRegressor(PASREstimator):
         self
         """
         levels = _read_quantiles(self.quantiles)
-        default = ForestDesign(min_samples_leaf=_DEFAULT_LEAF)
-        design = native_design(default if self.forest is None else self.forest, "quantile")
+        design = native_design(self._given_or_own_forest, "quantile")
         intake = take_in(design, X, y, sample_weight, prefit=False, owner=type(self).__name__)
         outcomes = read_numbers(y, len(intake.X))
         task = _quantile_task(outcomes, levels)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,12 +16,12 @@ from gpu_pasr._core.warnings import warn
 from gpu_pasr._estimators.base import PASREstimator
 from gpu_pasr._estimators.inputs import native_design, read_indicator, read_quantity
 from gpu_pasr._estimators.options import document_shared_options
+from gpu_pasr._inference.concordance import concordance
 from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.survival import SurvivalMethod
 from gpu_pasr._nuisance.training import Training
 
-_DEFAULT_LEAF = 10
 _DEFAULT_TIMES = 20
 _FEWEST_AT_RISK = 10
 _FEWEST_EVENTS = 10
@@ -53,6 +53,7 @@ class PASRSurvival(PASREstimator):
     """
 
     _target = "survival"
+    _own_settings: ClassVar = {"min_samples_leaf": 10}
     times: Any
 
     def __init__(
@@ -91,8 +92,7 @@ class PASRSurvival(PASREstimator):
         -------
         self
         """
-        default = ForestDesign(min_samples_leaf=_DEFAULT_LEAF)
-        design = native_design(default if self.forest is None else self.forest, "survival")
+        design = native_design(self._given_or_own_forest, "survival")
         intake = take_in(design, X, y, None, prefit=False, owner=type(self).__name__)
         time, event = _read_outcome(y, event, len(intake.X))
         times = _default_times(time, event) if self.times is None else _read_times(self.times, time)
@@ -101,6 +101,26 @@ class PASRSurvival(PASREstimator):
         self.times_ = times
         _warn_if_thin(time, event, task.points[-1])
         return self
+
+    def score(self, X: Any, y: Any, event: Any = None) -> float:
+        """Return Harrell's concordance index: how often, of two rows, the riskier failed first.
+
+        A row's risk is its predicted chance of the event, averaged over `times_`.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p)
+        y, event : array-like of shape (m,)
+            As in `fit`. A search passes only `y` on to `score`, so give it a structured one.
+
+        Returns
+        -------
+        float
+            1 is a perfect order, and 0.5 is chance.
+        """
+        survival = self.predict(X)
+        risk = -survival.reshape(len(survival), -1).mean(axis=1)
+        return concordance(risk, *_read_outcome(y, event, len(risk), "score"))
 
     def _fit_method(self, training: Training) -> Method:
         return SurvivalMethod.fit(training)
@@ -117,7 +137,7 @@ class PASRSurvival(PASREstimator):
         return bounds
 
 
-def _read_outcome(y: Any, event: Any, n_rows: int) -> tuple[Floats, Floats]:
+def _read_outcome(y: Any, event: Any, n_rows: int, call: str = "fit") -> tuple[Floats, Floats]:
     fields = y.dtype.names if isinstance(y, np.ndarray) else None
     if fields is not None:
         if event is not None:
@@ -129,11 +149,12 @@ def _read_outcome(y: Any, event: Any, n_rows: int) -> tuple[Floats, Floats]:
         event, y = (y[name] for name in sorted(fields, key=lambda name: y[name].dtype != bool))
     elif event is None:
         raise ValueError(
-            "fit needs to know which times are censored. Call fit(X, time, event), with event True "
-            "where the event was seen, or pass scikit-survival's structured array as y."
+            f"{call} needs to know which times are censored. Call {call}(X, time, event), with "
+            "event True where the event was seen, or pass a structured array as y, such as "
+            "numpy.rec.fromarrays([event, time])."
         )
     if np.asarray(y).dtype.kind == "b":
-        raise ValueError("The times are True or False. The order is fit(X, time, event).")
+        raise ValueError(f"The times are True or False. The order is {call}(X, time, event).")
     time = read_quantity(y, n_rows, "time", "Give durations as numbers, such as days.")
     event = read_indicator(event, n_rows, "event", "the event", "censoring")
     if time.min() < 0:
