@@ -19,6 +19,8 @@ import pandas as pd
 
 from gpu_pasr._core.annotations import conforms
 from gpu_pasr._saving.registry import entry_for
+from gpu_pasr._saving.sklearn_forest import copy_ensemble
+from gpu_pasr.backends.sklearn.members import SklearnForest
 
 # tag: (type, from text). Class labels can be of any of these types.
 _TEXTUAL: dict[str, tuple[type, Callable[[str], Any]]] = {
@@ -81,6 +83,8 @@ class Writer:
             if value.dtype.kind in "OT":
                 return {"labels": [self.encode(item) for item in value.tolist()]}
             return {"array": self._add_array(value)}
+        if isinstance(value, SklearnForest) and (copied := copy_ensemble(value)) is not None:
+            return self.encode(copied)
         entry = entry_for(type(value).__name__)
         if entry is None or entry.kind is not type(value):
             raise _refusal(value)

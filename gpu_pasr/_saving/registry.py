@@ -8,12 +8,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from sklearn import ensemble, tree
+from sklearn import tree
+from sklearn.frozen import FrozenEstimator
 
 from gpu_pasr._core.annotations import annotations_of, check_types
 from gpu_pasr._core.checks import is_integer
 from gpu_pasr._core.stored import SAVED, Cache, register_all
 from gpu_pasr._inference.fitted import Fitted
+from gpu_pasr._saving.sklearn_forest import ENSEMBLES
 from gpu_pasr.backends.base import Backend
 
 
@@ -42,7 +44,7 @@ def _record(kind: Any) -> Entry:
 
 
 def _settings(kind: type) -> Entry:
-    """An unfitted scikit-learn estimator. Its defaults are left out, since they come and go."""
+    """A scikit-learn estimator without its fit. Defaults are left out, since they come and go."""
 
     def fields(estimator: Any) -> dict[str, Any]:
         defaults = kind().get_params(deep=False)
@@ -73,9 +75,7 @@ def _is_learned(name: str) -> bool:
 
 
 _SCIKIT_LEARN: tuple[Any, ...] = (
-    ensemble.BaggingClassifier, ensemble.BaggingRegressor, ensemble.ExtraTreesClassifier,
-    ensemble.ExtraTreesRegressor, ensemble.RandomForestClassifier, ensemble.RandomForestRegressor,
-    tree.DecisionTreeClassifier, tree.DecisionTreeRegressor, tree.ExtraTreeClassifier,
+    *ENSEMBLES, tree.DecisionTreeClassifier, tree.DecisionTreeRegressor, tree.ExtraTreeClassifier,
     tree.ExtraTreeRegressor,
 )  # fmt: skip
 
@@ -87,6 +87,8 @@ def entry_for(name: str) -> Entry | None:
         if kind.__name__ == name:
             return _settings(kind)
     register_all()
+    if name == FrozenEstimator.__name__:
+        return Entry(FrozenEstimator, lambda frozen: {"estimator": frozen.estimator})
     if (kind := SAVED.get(name)) is None:
         return None
     if dataclasses.is_dataclass(kind):

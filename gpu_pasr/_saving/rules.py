@@ -22,6 +22,7 @@ from gpu_pasr._core.task import classes_task
 from gpu_pasr._core.tuned import optimism_share
 from gpu_pasr._floor.model import N_FEATURES, N_TERMS
 from gpu_pasr._floor.survey import DELEGATES_OF_LARGE_LEAVES, MOST_TREES
+from gpu_pasr._saving.sklearn_forest import ENSEMBLES, is_forest_of, is_sound_ensemble
 from gpu_pasr._saving.xgboost_model import is_sound_model
 from gpu_pasr._tables.columns import BOOLEAN, CATEGORY, DATE, DURATION, NUMBER
 from gpu_pasr.backends.weights import BALANCED, BALANCED_SUBSAMPLE
@@ -69,9 +70,20 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     # Backends and their forests
     "NativeBackend": {**_BACKEND},
     "CudaBackend": {**_BACKEND},
+    "SklearnBackend": {**_BACKEND},
     "XGBoostBackend": {**_BACKEND},
     "CumlBackend": {**_BACKEND, "design_bins": ": count"},
     "NativeForest": {"backend": "n p k", "key": ": key", "n_trees": ": count"},
+    "StoredTrees": {
+        "roots": "trees", "children": "_ 2", "thresholds": "_: any", "first_leaves": "trees+1",
+    },
+    "StoredEnsemble": {
+        "problem": "n p k", "trees": "_ p _", "leaf_weights": "leaves: finite unsigned",
+        "values": lambda forest: (
+            "leaves _: " + ("share whole" if forest.problem.task.n_classes else "finite")
+        ),
+        "draws": "_ n",
+    },
     "XGBoostForest": {"units": "_ _ k", "missing": ": any"},
     "CumlForest": {"task": "_ _ k", "codes": "_: unsigned sorted"},
     "BoostedTrees": {
@@ -182,6 +194,7 @@ def _fitted(fitted: Any, sizes: Sizes) -> bool:
     own_points = (getattr(method, name, points) for name in ("quantiles", "times"))
     return (
         getattr(fitted.deployed, "backend", backend) is backend
+        and is_forest_of(fitted.deployed, backend)
         and fitted.plan.law is method.law
         and fitted.plan.n_replicates >= 2
         and (learned is None or learned.surveyor.survey.backend is backend)
@@ -281,6 +294,9 @@ RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
     "ColumnCoding": _coding,
     "BoostedTrees": _boosted_trees,
     "Surface": _surface,
+    "SklearnBackend": lambda backend, _: type(backend.template) in ENSEMBLES,
+    "StoredTrees": lambda trees, sizes: trees.is_sound(sizes["p"]),
+    "StoredEnsemble": lambda forest, _: is_sound_ensemble(forest),
     "XGBoostBackend": lambda backend, _: re.fullmatch(r"cpu|(cuda|gpu)(:\d+)?", backend.device),
     "XGBoostForest": lambda forest, sizes: is_sound_model(forest.model, sizes.get("p")),
     "CumlForest": lambda forest, _: max(forest.codes, default=0) < max(1, forest.task.n_classes),

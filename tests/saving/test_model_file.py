@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import BaggingRegressor, RandomForestRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -140,11 +140,10 @@ def test_a_file_holds_no_trees_and_no_paths(tmp_path):
 
 
 def test_foreign_estimators_are_refused_before_anything_is_written(tmp_path, paper, continuous):
-    fitted = RandomForestRegressor(5, random_state=0).fit(paper.X, continuous)
+    fitted = BaggingRegressor(LinearRegression(), 5, random_state=0).fit(paper.X, continuous)
     for options in (
         {"forest": fitted, "prefit": True},
         {"forest": make_pipeline(StandardScaler(), RandomForestRegressor(5))},
-        {"forest": ForestDesign(5), "backend": "sklearn"},
         {"forest": ForestDesign(5), "mean_model": LinearRegression()},
     ):
         model = PASRRegressor(**options, **BUDGET).fit(paper.X, continuous)

@@ -12,7 +12,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from gpu_pasr._core.arrays import Floats, Keys
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.run import Run
-from gpu_pasr._core.stored import pickled
+from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import Task
 from gpu_pasr.backends.base import Forest, Predictions, Problem, Traits
 from gpu_pasr.backends.library import LibraryBackend
@@ -30,7 +30,7 @@ _BYTES_PER_PROCESS = 2**27
 _ROUNDING = 1e-12
 
 
-@pickled
+@saved
 class SklearnBackend(LibraryBackend):
     """Grows a scikit-learn ensemble or a `ForestDesign`.
 

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpu_pasr._core.arrays import Floats, slices
+from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import pickled
 from gpu_pasr._core.task import Task
 from gpu_pasr.backends.base import Forest, Predictions, Problem, UnsupportedForestError
-from gpu_pasr.backends.leaf_weights import BYTES_PER_WEIGHT, room_for_weights
+from gpu_pasr.backends.sklearn.averaging import average_members, checked_float32
 from gpu_pasr.backends.sklearn.kinds import (
     draws,
     is_bagging,
@@ -24,7 +24,7 @@ from gpu_pasr.backends.sklearn.kinds import (
     is_stock,
     member_columns,
 )
-from gpu_pasr.backends.sklearn.leaves import ensemble_weights
+from gpu_pasr.backends.sklearn.leaves import grown_trees, weights_in_chunks
 
 _ROWS_COMPARED = 32
 
@@ -61,9 +61,8 @@ class SklearnForest(Forest):
         return self._average(self.problem.X, left_out)
 
     def weights(self, queries: Floats, run: Run) -> Iterator[sparse.csr_array]:
-        per_query = BYTES_PER_WEIGHT * len(self.problem.X) // 2
-        for chunk in slices(len(queries), per_query, room_for_weights(run)):
-            yield ensemble_weights(self.fitted, self.problem, queries[chunk])
+        trees = functools.partial(grown_trees, self.fitted)
+        return weights_in_chunks(trees, self.fitted.bootstrap, self.problem, queries, run)
 
     def check_is_average(self) -> None:
         """Refuse a subclass whose prediction is something other than its members' mean."""
@@ -87,39 +86,14 @@ class SklearnForest(Forest):
         return np.reshape(self.fitted.predict(table, **options), (-1, 1))
 
     def _average(self, X: Floats, rows_of_members: Iterable[tuple[int, Any]]) -> Predictions:
-        """The members' weighted mean, and the variance of one member's influence on it.
-
-        With equal weights that is the plain variance between members.
-        """
         if not is_bagging(self.fitted):
-            X = self._checked_float32(X)
-        count, weight, weight_squares = np.zeros((3, len(X), 1))
-        first, total, cross, squares = np.zeros((4, len(X), self.problem.task.width))
-        for index, rows in rows_of_members:
-            if len(queries := X[rows]):
-                values, weights = self._ask_member(index, queries)
-                # Sums are taken around a row's first value, so that they do not cancel.
-                first[rows] = np.where(count[rows] == 0, values, first[rows])
-                gaps = weights * (values - first[rows])
-                count[rows] += 1
-                weight[rows] += weights
-                weight_squares[rows] += weights**2
-                total[rows] += gaps
-                cross[rows] += weights * gaps
-                squares[rows] += gaps**2
-        divisor = np.maximum(weight, 1)
-        shift = total / divisor
-        spread = np.maximum(squares - 2 * shift * cross + shift**2 * weight_squares, 0)
-        variance = spread * (count / divisor) ** 2 / np.maximum(count - 1, 1)
-        return Predictions(np.where(weight > 0, first + shift, np.nan), variance)
-
-    def _checked_float32(self, X: Floats) -> Any:
-        """Converted once, since the trees are then told not to check their input."""
-        with np.errstate(over="ignore"):
-            single = np.ascontiguousarray(X, dtype=np.float32)
-        if np.isinf(single).any():
-            raise ValueError("X has values too large for scikit-learn's float32. Rescale them.")
-        return single
+            X = checked_float32(X)
+        answers = (
+            (rows, *self._ask_member(index, queries))
+            for index, rows in rows_of_members
+            if len(queries := X[rows])
+        )
+        return average_members(answers, len(X), self.problem.task.width)
 
     def _ask_member(self, index: int, X: Any) -> tuple[Floats, Any]:
         """A member's predictions, of shape (m, width), and their weights in the ensemble."""
