@@ -11,16 +11,20 @@ from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.groups import shuffled_places
 from gpu_pasr._core.keys import derive, derive_each, shuffled
 from gpu_pasr._core.run import Run
+from gpu_pasr._nuisance.term_search import MOST_FEATURES, fit_terms
+from gpu_pasr._nuisance.terms import BoostedTerms
 from gpu_pasr.backends.base import Backend
 from gpu_pasr.backends.boosting import BoostedTrees, Booster, BoostingPlan, TreeStyle, to_means
 
 _MOST_ROWS = 100_000
 _MOST_ROUNDS = 1000
-_MOST_FEATURES = 20
+_MOST_TRIED = 20
 
 
 #: Exact cuts find steps; random cuts add up to smooth surfaces. Neither wins everywhere.
-STYLES = (TreeStyle(2, 0.15, False, 5), TreeStyle(4, 0.15, True, 1))
+_EXACT, _RANDOM = TreeStyle(2, 0.15, False, 5), TreeStyle(4, 0.15, True, 1)
+# Each model's style, and whether it starts from terms.
+_MODELS = ((_EXACT, True), (_RANDOM, False))
 
 
 def fit_boosted_trees(
@@ -31,22 +35,26 @@ def fit_boosted_trees(
     key: int,
     run: Run,
     groups: Indices | None = None,
-) -> list[tuple[BoostedTrees, Floats]]:
-    """For each style, the model of `targets`, (n, width), and its held-out predictions there."""
-    order = shuffled(key, len(X))
+) -> list[tuple[BoostedTrees | BoostedTerms, Floats]]:
+    """Each model of `targets`, (n, width), and its held-out predictions there."""
+    order = np.argsort(shuffled(key, len(X)))
     seen, unseen = order[:_MOST_ROWS], order[_MOST_ROWS:]
-    places = np.arange(len(seen)) if groups is None else shuffled_places(key, len(X), groups)[seen]
-    folds = places % (4 if len(seen) > 2000 else 6)
-    booster = backend.booster(X[seen], run)
-    fitted = []
-    for number, style in enumerate(STYLES):
-        plan = _plan(targets[seen], folds, X.shape[1], logistic, style, derive(key, number))
-        model, held_out_scores = _cross_validate(booster, plan, folds, run)
-        held_out = np.empty_like(targets)
-        held_out[seen] = to_means(held_out_scores, logistic)
-        for rows in np.array_split(unseen, 1 + len(unseen) // _MOST_ROWS):
-            held_out[rows] = model.predict(X[rows], run)
-        fitted.append((model, held_out))
+    folds = shuffled_places(key, len(X), groups) % (4 if len(X) > 2000 else 6)
+    booster, terms = backend.booster(X[seen], run), None
+    if X.shape[1] <= MOST_FEATURES:
+        terms = fit_terms(X[seen], targets[seen], folds[seen], logistic)
+    fitted: list[tuple[BoostedTrees | BoostedTerms, Floats]] = []
+    for number, (style, has_terms) in enumerate(_MODELS):
+        plan = _plan(targets[seen], folds[seen], X.shape[1], logistic, style, derive(key, number))
+        start = terms.scores(X[seen]) if terms and has_terms else None
+        scores = np.empty_like(targets)
+        trees, scores[seen] = _cross_validate(booster, plan, folds[seen], start, run)
+        model = BoostedTerms(terms, trees) if terms and has_terms else trees
+        for at in range(0, len(unseen), _MOST_ROWS):
+            rows = unseen[at : at + _MOST_ROWS]
+            own = np.minimum(folds[rows], trees.n_folds - 1)
+            scores[rows] = model.fold_scores(X[rows], run)[own, np.arange(len(rows))]
+        fitted.append((model, to_means(scores, logistic)))
     return fitted
 
 
@@ -61,22 +69,27 @@ def _plan(
         pools=[np.flatnonzero(folds != fold) for fold in range(n_folds)],
         keys=derive_each(key, range(width * n_folds)).reshape(width, -1),
         style=style,
-        max_features=min(wanted, max(_MOST_FEATURES, n_features // 5)),
+        max_features=min(wanted, max(_MOST_TRIED, n_features // 5)),
         logistic=logistic,
         ridge=1.0 if logistic else 3.0,
     )
 
 
 def _cross_validate(
-    booster: Booster, plan: BoostingPlan, folds: Indices, run: Run
+    booster: Booster, plan: BoostingPlan, folds: Indices, given: Floats | None, run: Run
 ) -> tuple[BoostedTrees, Floats]:
-    """Boost every fold in step. Return the model at its best round, and its held-out scores."""
+    """Boost every fold in step. Return the model at its best round, and its held-out scores.
+
+    The folds start from the `given` scores, (f, n, width), or else from the mean.
+    """
     (width, n_rows), n_folds = plan.targets.shape, len(plan.pools)
     start, rows = plan.targets.mean(axis=1), np.arange(n_rows)
     if plan.logistic:
         start = logit(np.clip(start, 0.5 / n_rows, 1 - 0.5 / n_rows))
     scores = np.tile(start[:, None, None], (1, n_folds, n_rows))
-    best_scores = scores[:, 0]
+    if given is not None:
+        start, scores = np.zeros(width), np.ascontiguousarray(np.moveaxis(given, 2, 0))
+    best_scores = scores[:, folds, rows]
     best_loss, best_round, n_rounds = _loss(plan, best_scores), 0, 0
     steps = []
     while n_rounds < min(_MOST_ROUNDS, 1.2 * best_round + 12):
@@ -91,7 +104,8 @@ def _cross_validate(
     codes, thresholds, values = (
         np.ascontiguousarray(part).reshape(width, -1, part.shape[-1]) for part in kept
     )
-    return BoostedTrees(plan.logistic, start, codes, thresholds, values / n_folds), best_scores.T
+    trees = BoostedTrees(plan.logistic, start, codes, thresholds, values / n_folds, n_folds)
+    return trees, best_scores.T
 
 
 def _loss(plan: BoostingPlan, scores: Floats) -> float:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.stored import saved
 
 _FEWEST_LEVELS = 10
@@ -64,7 +64,11 @@ def _add(means: Floats, effects: Floats, is_probability: bool) -> Floats:
 
 
 def fit_level_effects(
-    X: Floats, targets: Floats, held_out: Floats, is_probability: bool
+    X: Floats,
+    targets: Floats,
+    held_out: Floats,
+    is_probability: bool,
+    groups: Indices | None = None,
 ) -> tuple[tuple[LevelEffects, ...], Floats]:
     """The effects that `held_out`, (n, width), evidently misses, and `held_out` with them."""
     found = []
@@ -72,22 +76,30 @@ def fit_level_effects(
         if np.any(values > np.floor(values)):
             continue
         slopes = held_out * (1 - held_out) if is_probability else np.ones_like(held_out)
-        if fitted := _fit_column(column, values, targets - held_out, slopes):
+        if fitted := _fit_column(column, values, targets - held_out, slopes, groups):
             found.append(fitted[0])
             held_out = _add(held_out, fitted[1], is_probability)
     return tuple(found), held_out
 
 
 def _fit_column(
-    column: int, values: Floats, residuals: Floats, slopes: Floats
+    column: int, values: Floats, residuals: Floats, slopes: Floats, groups: Indices | None
 ) -> tuple[LevelEffects, Floats] | None:
-    """The effects, and each row's from the other rows of its level; None if there are none."""
+    """The effects, and each row's from the other groups in its level; None if there are none."""
     levels, codes = np.unique(values, return_inverse=True)
     if len(levels) < _FEWEST_LEVELS:
         return None
 
+    # Rows of one group agree anyway, so each group's rows in a level count as one.
+    cells = np.arange(len(codes))
+    if groups is not None:
+        cells = np.unique(groups * len(levels) + codes, return_inverse=True)[1]
+        sizes = np.bincount(cells)[:, None]
+        residuals, slopes = (_sum_by(cells, terms) / sizes for terms in (residuals, slopes))
+        codes = codes[np.unique(cells, return_index=True)[1]]
+
     def by_level(terms: Floats) -> Floats:
-        return np.column_stack([np.bincount(codes, term) for term in terms.T])
+        return _sum_by(codes, terms)
 
     def over_pairs(terms: Floats) -> Floats:
         """The sum of the products of two different rows' terms, within levels."""
@@ -112,4 +124,8 @@ def _fit_column(
     error = np.mean(slopes**2 * posterior_variance(information)[codes], axis=0)
     limit = 5 * np.sqrt(variance)  # one outlier must not carry its whole level away
     fitted = LevelEffects(column, levels, np.clip(effects, -limit, limit), error)
-    return fitted, np.clip(of_others, -limit, limit)
+    return fitted, np.clip(of_others, -limit, limit)[cells]
+
+
+def _sum_by(codes: Indices, terms: Floats) -> Floats:
+    return np.column_stack([np.bincount(codes, term) for term in terms.T])

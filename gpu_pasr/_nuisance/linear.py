@@ -84,5 +84,5 @@ def fit_linear(
         models.append(model)
     slopes = np.mean([model.slopes for model in models], axis=0)
     intercept = float(np.mean([model.intercept for model in models]))
-    effects, held_out = fit_level_effects(X, outcomes[:, None], held_out, logistic)
+    effects, held_out = fit_level_effects(X, outcomes[:, None], held_out, logistic, groups)
     return LinearModel(logistic, limits, slopes, intercept, effects), held_out

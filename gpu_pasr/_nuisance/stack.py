@@ -58,7 +58,7 @@ def fit_stack(
         )
         if targets.shape[1] == 1:
             fitted.append(fit_linear(X, targets[:, 0], is_probability, derive(key, 1), groups))
-    surface, held_out = blend_models(X, fitted, forest, targets, is_probability)
+    surface, held_out = blend_models(X, fitted, forest, targets, is_probability, groups)
     return FittedSurface.measure(surface, held_out, X, targets, forest, run)
 
 
@@ -68,6 +68,7 @@ def blend_models(
     forest: Floats,
     targets: Floats,
     is_probability: bool,
+    groups: Indices | None = None,
 ) -> tuple[Surface, Floats]:
     """Blend (model, held-out predictions) pairs with a forest's predictions. All are (n, width)."""
     average = targets.mean(axis=0)
@@ -79,5 +80,7 @@ def blend_models(
     weights = nnls(design, (targets - average).ravel())[0].round(4)
     weights /= max(1, weights.sum() / tuned.LARGEST_BLEND_WEIGHT)
     surface = Surface(tuple(model for model, _ in fitted), weights, average, is_probability)
-    effects, held_out = fit_level_effects(X, targets, surface.blend(candidates), is_probability)
+    effects, held_out = fit_level_effects(
+        X, targets, surface.blend(candidates), is_probability, groups
+    )
     return replace(surface, level_effects=effects), held_out

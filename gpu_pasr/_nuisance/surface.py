@@ -7,8 +7,9 @@ predictions.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,28 @@ from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
 from gpu_pasr._nuisance.levels import LevelEffects, apply_level_effects
 from gpu_pasr._nuisance.linear import LinearModel
+from gpu_pasr._nuisance.terms import BoostedTerms
 from gpu_pasr._nuisance.user_models import CrossFitted
+from gpu_pasr.backends.boosting import BoostedTrees, mean_of_folds, to_means
 
-_ROWS_AT_ONCE = 2**16
+_ROWS_AT_ONCE = 2**14
+
+
+class Reading(NamedTuple):
+    """A surface at m rows.
+
+    Attributes
+    ----------
+    value : ndarray of shape (m, width)
+    by_fold : ndarray of shape (f, m, width)
+        How far each fold's boosted models move it. Their squares add up to a jackknife variance.
+    by_member : ndarray of shape (len(weights), m, width)
+        How far each member lies from the blend.
+    """
+
+    value: Floats
+    by_fold: Floats
+    by_member: Floats
 
 
 @saved
@@ -54,12 +74,28 @@ class Surface:
 
     def predict(self, X: Floats, forest_predictions: Floats, run: Run) -> Floats:
         """Shape (m, width), given the forest's predictions at the same rows."""
-        chunks = [X[start : start + _ROWS_AT_ONCE] for start in range(0, len(X), _ROWS_AT_ONCE)]
-        predictions = [
-            np.concatenate([model.predict(chunk, run) for chunk in chunks]) for model in self.models
-        ]
-        total = self.blend([*predictions, forest_predictions])
-        return apply_level_effects(self.level_effects, X, total, self.is_probability)
+        return self.read(X, forest_predictions, run).value
+
+    def read(self, X: Floats, forest_predictions: Floats, run: Run) -> Reading:
+        """As `predict`, with the members' disagreements."""
+        chunks = (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(X), _ROWS_AT_ONCE))
+        parts = [self._read(X[chunk], forest_predictions[chunk], run) for chunk in chunks]
+        return Reading(*(np.concatenate(part, axis=-2) for part in zip(*parts, strict=True)))
+
+    def _read(self, X: Floats, forest: Floats, run: Run) -> Reading:
+        predictions, by_fold = [], np.zeros((1, *forest.shape))
+        for weight, model in zip(self.weights, self.models, strict=False):
+            if not isinstance(model, BoostedTrees | BoostedTerms):
+                predictions.append(model.predict(X, run))
+                continue
+            scores = model.fold_scores(X, run)
+            predictions.append(mean_of_folds(scores, model.logistic))
+            gaps = to_means(scores, model.logistic) - predictions[-1]
+            by_fold = by_fold + weight * math.sqrt(1 - 1 / len(gaps)) * gaps
+        members = np.stack([*predictions, forest])
+        total = self.blend(list(members))
+        value = apply_level_effects(self.level_effects, X, total, self.is_probability)
+        return Reading(value, by_fold, members - total)
 
     def blend(self, predictions: list[Floats]) -> Floats:
         total = np.tile(self.average, (len(predictions[0]), 1))

@@ -50,6 +50,7 @@ RANGES: dict[str, Callable[[Any], Any]] = {
 }
 MAGNITUDES = {"finite", "gaps", "any", "key"}
 
+_MOST_FOLDS = 64
 _BACKEND = {"problem": "n p k"}
 _SURFACE = {"surface": "_ p k", "surface_error": "_ _ k", "sum_allowance": "_ p k"}
 
@@ -88,7 +89,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "CumlForest": {"task": "_ _ k", "codes": "_: unsigned sorted"},
     "BoostedTrees": {
         "start": "k", "values": "k _ leaves", "codes": "k _ leaves-1",
-        "thresholds": "k _ leaves-1: any",
+        "thresholds": "k _ leaves-1: any", "n_folds": ": count",
     },
     # Laws
     "GaussianLaw": {"mean": "n", "deviation": "n: unsigned"},
@@ -110,6 +111,11 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
         "column": ": unsigned", "levels": "levels: gaps sorted", "effects": "levels k",
         "error": "k: unsigned",
     },
+    "Terms": {
+        "columns": "_: unsigned", "knots": "_ _: finite", "curves": "_ _",
+        "factors": "_ 3: unsigned", "coefficients": "_ folds k",
+    },
+    "BoostedTerms": {"terms": "_ p k", "trees": "_ p k"},
     "LinearModel": {
         "limits": "3 p: finite", "slopes": "p", "intercept": "", "level_effects": "_ p 1",
     },
@@ -266,19 +272,32 @@ def _boosted_trees(trees: Any, sizes: Sizes) -> bool:
     return (
         trees.codes.shape[1] == trees.thresholds.shape[1] == trees.values.shape[1]
         and sizes["leaves"].bit_count() == 1
+        and trees.codes.shape[1] % trees.n_folds == 0
+        and trees.n_folds <= _MOST_FOLDS
         and trees.codes.max(initial=0) // 2 < sizes.get("p", math.inf)
         and not np.isnan(trees.thresholds).any()
+    )
+
+
+def _terms(terms: Any, sizes: Sizes) -> bool:
+    return (
+        terms.knots.shape == terms.curves.shape
+        and terms.knots.shape[1] > 0
+        and len(terms.knots) == len(terms.columns) >= terms.factors.max(initial=0)
+        and len(terms.factors) == len(terms.coefficients)
+        and terms.columns.max(initial=0) < sizes.get("p", math.inf)
     )
 
 
 def _surface(surface: Any, sizes: Sizes) -> bool:
     def is_member(model: Any) -> bool:
         name = type(model).__name__
-        is_model = name in ("BoostedTrees", "LinearModel") or name not in FIELDS
+        is_model = name in ("BoostedTrees", "BoostedTerms", "LinearModel") or name not in FIELDS
         is_logistic = getattr(model, "logistic", surface.is_probability)
         return is_model and hasattr(model, "predict") and is_logistic == surface.is_probability
 
-    return all(map(is_member, surface.models))
+    folds = {getattr(model, "n_folds", 1) for model in surface.models}
+    return all(map(is_member, surface.models)) and len(folds - {1}) <= 1
 
 
 #: What ties a record's fields together. Each is asked once the rules above are met.
@@ -293,6 +312,8 @@ RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
     "TableEncoder": _encoder,
     "ColumnCoding": _coding,
     "BoostedTrees": _boosted_trees,
+    "Terms": _terms,
+    "BoostedTerms": lambda model, _: model.terms.coefficients.shape[1] == model.n_folds,
     "Surface": _surface,
     "SklearnBackend": lambda backend, _: type(backend.template) in ENSEMBLES,
     "StoredTrees": lambda trees, sizes: trees.is_sound(sizes["p"]),

@@ -58,7 +58,8 @@ class Booster(ABC):
 class BoostedTrees:
     """The average of the folds' models, for each of `width` targets.
 
-    `start` has shape (width,), and the trees' arrays have shape (width, n_trees, nodes).
+    `start` has shape (width,), and the trees' arrays have shape (width, n_trees, nodes). The trees
+    lie fold after fold, with their values divided by `n_folds`.
     """
 
     logistic: bool
@@ -66,15 +67,29 @@ class BoostedTrees:
     codes: NDArray[np.uint32]
     thresholds: Floats
     values: Floats
+    n_folds: int = 1
+
+    def fold_scores(self, X: Floats, run: Run) -> Floats:
+        """Each fold's model alone: shape (n_folds, m, width)."""
+        columns, native_run = np.ascontiguousarray(X.T), _kernels.Run(run.n_threads)
+        parts = (
+            part.reshape(len(part) * self.n_folds, part.shape[1] // self.n_folds, part.shape[2])
+            for part in (self.codes, self.thresholds, self.values)
+        )
+        sums = [
+            _kernels.sum_trees(*trees, columns, native_run) for trees in zip(*parts, strict=True)
+        ]
+        by_fold = np.reshape(sums, (len(self.start), self.n_folds, len(X)))
+        return self.start + self.n_folds * np.moveaxis(by_fold, 0, 2)
 
     def predict(self, X: Floats, run: Run) -> Floats:
         """Means or probabilities of shape (m, width)."""
-        columns, native_run = np.ascontiguousarray(X.T), _kernels.Run(run.n_threads)
-        sums = [
-            _kernels.sum_trees(*trees, columns, native_run)
-            for trees in zip(self.codes, self.thresholds, self.values, strict=True)
-        ]
-        return to_means(self.start + np.column_stack(sums), self.logistic)
+        return mean_of_folds(self.fold_scores(X, run), self.logistic)
+
+
+def mean_of_folds(scores: Floats, logistic: bool) -> Floats:
+    """From (f, m, width) to (m, width), adding in one order whatever m is."""
+    return to_means(sum(scores[1:], scores[0]) / len(scores), logistic)
 
 
 def to_means(scores: Floats, logistic: bool) -> Floats:
@@ -82,4 +97,4 @@ def to_means(scores: Floats, logistic: bool) -> Floats:
         return scores
     # Each class is boosted against the rest.
     shares = expit(scores)
-    return shares if shares.shape[1] == 1 else shares / shares.sum(axis=1, keepdims=True)
+    return shares if shares.shape[-1] == 1 else shares / shares.sum(axis=-1, keepdims=True)

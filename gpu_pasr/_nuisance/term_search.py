@@ -1,0 +1,193 @@
+"""Choosing the terms of terms.py, stepwise and apart in each fold.
+
+A term is kept if it saves more deviance than naming it costs. A feature that is already in use is
+cheap to name, and so is a simple shape; a product of three new features is dear.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+from scipy.special import expit, logit
+
+from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._nuisance.terms import DIGITS, MOST_FACTORS, N_SHAPES, Terms, lay_curves, read_curves
+
+#: A term's curves, in increasing order. Curve ``N_SHAPES * j + s`` is shape s of feature j.
+Term = tuple[int, ...]
+
+#: These bound the time and the memory.
+MOST_FEATURES, _MOST_CELLS, _MOST_TRIPLE_WORK = 300, 2**23, 2**28
+_PASSES, _SHORTLIST, _MOST_TERMS, _ROWS_PER_TERM = 7, 32, 60, 8
+_SHAPE_COSTS = 2 * np.log([1, 2, 4, 3, 4, 5, 6, 7, 8])
+_TERM_COST, _RIDGE = 2.0, 1.0
+_SMALLEST_VARIANCE = 1e-6  # as a share of the target's
+
+
+def fit_terms(X: Floats, targets: Floats, folds: Indices, logistic: bool) -> Terms:
+    """Each fold's model of `targets`, (n, width). The rows come shuffled."""
+    rows = slice(_MOST_CELLS // (N_SHAPES * X.shape[1]))
+    knots, curves = lay_curves(X[rows])
+    basis = np.empty((X.shape[1], N_SHAPES, len(X[rows])), np.float32)
+    for column, values in enumerate(X[rows].T):
+        basis[column] = read_curves(values, knots[column], curves[column])
+
+    n_folds, width = folds.max() + 1, targets.shape[1]
+    found: dict[Term, Floats] = {}
+    for fold, column in itertools.product(range(n_folds), range(width)):
+        search = _Search(basis, targets[rows, column], folds[rows] != fold, logistic)
+        for term, coefficient in search.run().items():
+            found.setdefault(term, np.zeros((n_folds, width)))[fold, column] = coefficient
+
+    used = np.array(sorted({curve for term in found for curve in term}), np.intp)
+    factors = np.full((len(found), MOST_FACTORS), len(used), np.intp)
+    for own, term in zip(factors, found, strict=True):
+        own[: len(term)] = np.searchsorted(used, term)
+    columns, shapes = np.divmod(used, N_SHAPES)
+    coefficients = np.array(list(found.values())).round(DIGITS)
+    return Terms(columns, knots[columns], curves[columns, shapes], factors, coefficients)
+
+
+class _Search:
+    """One target on one fold's rows. Each pass adds and drops terms, and takes a Newton step."""
+
+    def __init__(self, basis: np.ndarray, target: Floats, kept: np.ndarray, logistic: bool) -> None:
+        self.basis, self.curves = basis, basis.reshape(-1, basis.shape[-1])
+        self.target, self.kept, self.logistic = target, kept, logistic
+        self.n_rows = max(int(kept.sum()), 1)
+        mean = target[kept].sum() / self.n_rows
+        self.spread = float(np.sum((target - mean)[kept] ** 2)) / self.n_rows
+        start = logit(np.clip(mean, 0.5 / len(target), 1 - 0.5 / len(target))) if logistic else mean
+        self.model: dict[Term, float] = {(): float(start)}
+        self.scores = np.full(len(target), start)
+
+    def run(self) -> dict[Term, float]:
+        for number in range(_PASSES if self.spread > 0 else 0):
+            before = set(self.model)
+            self._step(self._shortlist(is_early=number < 2))
+            if set(self.model) == before:
+                break
+        if self.logistic and len(self.model) > 1:
+            self._step([])
+        return self.model
+
+    def _working(self) -> tuple[Floats, Floats, float]:
+        """The residuals, the rows' curvatures, and the dispersion."""
+        means = expit(self.scores) if self.logistic else self.scores
+        residuals = self.kept * (self.target - means)
+        if self.logistic:
+            return residuals, self.kept * means * (1 - means), 1.0
+        variance = residuals @ residuals / max(self.n_rows - len(self.model), 1)
+        return residuals, 1.0 * self.kept, max(variance, _SMALLEST_VARIANCE * self.spread)
+
+    def _values(self, terms: list[Term], dtype: type) -> np.ndarray:
+        values = np.ones((len(terms), len(self.target)), dtype)
+        for own, term in zip(values, terms, strict=True):
+            for curve in term:
+                own *= self.curves[curve]
+        return values
+
+    def _curve_costs(self) -> Floats:
+        """Shape (p * N_SHAPES,)."""
+        active = list({curve // N_SHAPES for term in self.model for curve in term})
+        choices = np.full(len(self.basis), float(len(self.basis)))
+        choices[active] = len(active)
+        return (2 * np.log(choices)[:, None] + _SHAPE_COSTS).ravel()
+
+    def _shortlist(self, is_early: bool) -> list[Term]:
+        """The terms that agree best with the residuals, for their cost."""
+        residuals, curvatures, dispersion = self._working()
+        pulls = (residuals / math.sqrt(dispersion * max(curvatures.sum(), 1))).astype(np.float32)
+        costs, n_features = self._curve_costs(), len(self.basis)
+        lines = np.arange(n_features) * N_SHAPES
+        # Any curve may join a term or take a factor's place. Products of lines need no parent.
+        parents = {part for term in self.model for part in _parents_of(term)}
+        families = [(sorted(parents), np.arange(len(self.curves)))]
+        families.append(([(line,) for line in lines.tolist()], lines))
+        if is_early and n_features**3 * len(pulls) <= _MOST_TRIPLE_WORK and n_features > 2:
+            families.append((list(itertools.combinations(lines.tolist(), 2)), lines))
+
+        gains: dict[Term, float] = {}
+        for firsts, lasts in families:
+            curves = self.curves if len(lasts) == len(self.curves) else self.basis[:, 0]
+            merits = np.concatenate(
+                [
+                    (self._values(firsts[at : at + 64], np.float32) * pulls) @ curves.T
+                    for at in range(0, len(firsts), 64)
+                ]
+            )
+            own_costs = np.array([sum(costs[curve] for curve in term) for term in firsts])
+            merits = (merits**2 - own_costs[:, None] - costs[lasts]).round(2).ravel()
+            best = np.flatnonzero(merits > -2 * _TERM_COST)
+            for place in best[np.argsort(-merits[best], kind="stable")[: 2 * _SHORTLIST]]:
+                first, last = firsts[place // len(lasts)], int(lasts[place % len(lasts)])
+                if all(curve // N_SHAPES != last // N_SHAPES for curve in first):
+                    gains[tuple(sorted((*first, last)))] = merits[place]
+        ranked = sorted(gains.keys() - self.model.keys(), key=lambda term: (-gains[term], term))
+        return ranked[:_SHORTLIST]
+
+    def _step(self, shortlist: list[Term]) -> None:
+        residuals, curvatures, dispersion = self._working()
+        terms, curve_costs = [*self.model, *shortlist], self._curve_costs()
+        values = self._values(terms, np.float64)
+        weighted = values * curvatures
+        response = curvatures * self.scores + residuals
+        # The ridge is a wide prior, which keeps separable classes finite.
+        ridge = _RIDGE * dispersion / (1 if self.logistic else self.spread)
+        gram = weighted @ values.T + np.diag([1e-9] + [ridge] * (len(terms) - 1))
+        costs = np.array(
+            [
+                _TERM_COST + sum(curve_costs[list(term)]) - 2 * math.lgamma(len(term) + 1)
+                for term in terms
+            ]
+        )
+        most = min(_MOST_TERMS, 1 + self.n_rows // _ROWS_PER_TERM)
+        coefficients = _stepwise(
+            gram,
+            values @ response,
+            dispersion * np.maximum(costs, _TERM_COST),
+            len(self.model),
+            most,
+        )
+        self.model = {
+            term: value
+            for term, value in zip(terms, coefficients, strict=True)
+            if value or not term
+        }
+        self.scores = coefficients @ values
+
+
+def _parents_of(term: Term) -> list[Term]:
+    shorter = list(itertools.combinations(term, max(len(term) - 1, 0)))
+    return shorter if len(term) == MOST_FACTORS else [*shorter, term]
+
+
+def _stepwise(gram: Floats, products: Floats, costs: Floats, n_in: int, most: int) -> Floats:
+    """Least-squares coefficients, after adding and dropping terms while that saves its cost.
+
+    The first `n_in` terms start in the model, and the very first stays. This is the sweep operator.
+    """
+    size = len(gram)
+    table = np.block([[gram, products[:, None]], [products, np.zeros(1)]])
+    is_in = np.zeros(size, bool)
+
+    def sweep(term: int) -> None:
+        pivot, row = table[term, term], table[term].copy()
+        table[...] -= np.outer(row, row / pivot)
+        table[term] = table[:, term] = row / abs(pivot)
+        table[term, term], is_in[term] = -1 / pivot, not is_in[term]
+
+    for term in range(n_in):
+        sweep(term)
+    for _ in range(2 * size):
+        pivots = np.abs(np.diagonal(table)[:size])
+        savings = table[-1, :size] ** 2 / np.maximum(pivots, 1e-300)
+        can_enter = (pivots > 1e-4 * np.diagonal(gram)) & (is_in.sum() < most)
+        gains = np.where(is_in, costs - savings, (savings - costs) * can_enter) / costs.max()
+        gains[0] = 0
+        if (best := int(np.argmax(gains.round(6)))) == 0:
+            break
+        sweep(best)
+    return table[-1, :size] * is_in
