@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.design import count_features
 from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
@@ -26,6 +26,7 @@ from gpu_pasr._nuisance.training import Training
 from gpu_pasr.backends.base import Backend
 
 _FEWEST_IN_ARM = 5
+_FEWEST_GROUPS_IN_ARM, _ENOUGH_GROUPS_IN_ARM = 3, 10
 _EXTREME_PROPENSITY = 0.05
 _TOLERATED_SHARE = 0.05
 
@@ -61,7 +62,7 @@ class PASRCausal(PASREstimator):
         "max_features": "sqrt+20",
     }
 
-    def fit(self, X: Any, y: Any, treatment: Any) -> Self:
+    def fit(self, X: Any, y: Any, treatment: Any, groups: Any = None) -> Self:
         """Centre the data, grow the forest, fit the laws, and settle the number of replicates.
 
         Parameters
@@ -72,13 +73,16 @@ class PASRCausal(PASREstimator):
             A quantity, or zeros and ones, for which effects are differences in probability.
         treatment : array-like of shape (n,)
             True or 1 for the treated, and False or 0 for the controls.
+        groups : array-like of shape (n,), optional
+            A label for each row. Rows of one group may be dependent, and intervals are then for a
+            row of a new group.
 
         Returns
         -------
         self
         """
         design = native_design(self._given_or_own_forest, "causal")
-        intake = take_in(design, X, y, None, prefit=False, owner=type(self).__name__)
+        intake = take_in(design, X, y, None, prefit=False, owner=type(self).__name__, groups=groups)
         n_rows, n_features = intake.X.shape
         outcomes = read_quantity(y, n_rows, "y", "Code a yes or no as 1 or 0.")
         treatment = _read_treatment(treatment, n_rows)
@@ -87,6 +91,8 @@ class PASRCausal(PASREstimator):
             intake.forest.set_params(max_features=count)
         units = mean_task(outcomes)
         problem = intake.problem(Task("effect", scale=units.scale), None)
+        if problem.groups is not None:
+            _check_groups_in_arms(problem.groups, treatment)
         self._fit(intake, problem, np.stack([units.to_working_units(outcomes), treatment]))
         self.propensity_ = cast(CausalMethod, self._fitted.method).law.propensity.copy()
         _warn_of_poor_overlap(self.propensity_)
@@ -109,6 +115,21 @@ def _read_treatment(values: Any, n_rows: int) -> Floats:
             f"effect needs at least {_FEWEST_IN_ARM} of each."
         )
     return treatment
+
+
+def _check_groups_in_arms(groups: Indices, treatment: Floats) -> None:
+    n_control, n_treated = (len(np.unique(groups[treatment == arm])) for arm in (0, 1))
+    found = f"The treated rows are in {n_treated:,} of the groups and the controls in {n_control:,}"
+    if min(n_control, n_treated) < _FEWEST_GROUPS_IN_ARM:
+        raise ValueError(
+            f"{found}, but telling an effect from a difference between groups takes at least "
+            f"{_FEWEST_GROUPS_IN_ARM} of each."
+        )
+    if min(n_control, n_treated) < _ENOUGH_GROUPS_IN_ARM:
+        warn(
+            f"{found}, so intervals may cover too rarely. Use at least {_ENOUGH_GROUPS_IN_ARM} "
+            "of each."
+        )
 
 
 def _warn_of_poor_overlap(propensity: Floats) -> None:

@@ -79,7 +79,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
     ) -> None:
         self._store_arguments(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Grow the forest, fit the outcome's law, and settle the number of replicates.
 
         Parameters
@@ -89,6 +89,9 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
             Labels of any one type.
         sample_weight : array-like of shape (n,), optional
             Weights for the forest. The intervals still concern the real, unweighted outcomes.
+        groups : array-like of shape (n,), optional
+            A label for each row. Rows of one group may be dependent, and intervals are then for a
+            row of a new group.
 
         Returns
         -------
@@ -99,7 +102,15 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
             raise ValueError("mean_model needs method='calibrated'.")
         check_user_model("mean_model", self.mean_model, "predict_proba")
         prefit = check_flag("prefit", self.prefit)
-        intake = take_in(self.forest, X, y, sample_weight, prefit=prefit, owner=type(self).__name__)
+        intake = take_in(
+            self.forest,
+            X,
+            y,
+            sample_weight,
+            prefit=prefit,
+            owner=type(self).__name__,
+            groups=groups,
+        )
         labels, codes = read_classes(y, len(intake.X))
         weights = check_sample_weight(sample_weight, len(codes))
         problem = intake.problem(classes_task(len(labels)), weights, labels, self.class_weight)

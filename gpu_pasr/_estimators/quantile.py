@@ -74,7 +74,7 @@ class PASRQuantileRegressor(PASREstimator):
     ) -> None:
         self._store_arguments(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Grow the forest, fit the outcome's law, and settle the number of replicates.
 
         Parameters
@@ -84,6 +84,9 @@ class PASRQuantileRegressor(PASREstimator):
             Continuous, discrete or a mixture of the two.
         sample_weight : array-like of shape (n,), optional
             Weights for the forest. The intervals still concern the real, unweighted outcomes.
+        groups : array-like of shape (n,), optional
+            A label for each row. Rows of one group may be dependent, and intervals are then for a
+            row of a new group.
 
         Returns
         -------
@@ -91,7 +94,9 @@ class PASRQuantileRegressor(PASREstimator):
         """
         levels = _read_quantiles(self.quantiles)
         design = native_design(self._given_or_own_forest, "quantile")
-        intake = take_in(design, X, y, sample_weight, prefit=False, owner=type(self).__name__)
+        intake = take_in(
+            design, X, y, sample_weight, prefit=False, owner=type(self).__name__, groups=groups
+        )
         outcomes = read_numbers(y, len(intake.X))
         task = _quantile_task(outcomes, levels)
         problem = intake.problem(task, check_sample_weight(sample_weight, len(outcomes)))

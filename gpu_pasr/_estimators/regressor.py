@@ -77,7 +77,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
     ) -> None:
         self._store_arguments(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Grow the forest, fit the outcome's law, and settle the number of replicates.
 
         Parameters
@@ -86,6 +86,9 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
         y : array-like of shape (n,)
         sample_weight : array-like of shape (n,), optional
             Weights for the forest. The intervals still concern the real, unweighted outcomes.
+        groups : array-like of shape (n,), optional
+            A label for each row. Rows of one group may be dependent, and intervals are then for a
+            row of a new group.
 
         Returns
         -------
@@ -97,7 +100,15 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
         check_user_model("mean_model", self.mean_model, "predict")
         check_user_model("variance_model", self.variance_model, "predict")
         prefit = check_flag("prefit", self.prefit)
-        intake = take_in(self.forest, X, y, sample_weight, prefit=prefit, owner=type(self).__name__)
+        intake = take_in(
+            self.forest,
+            X,
+            y,
+            sample_weight,
+            prefit=prefit,
+            owner=type(self).__name__,
+            groups=groups,
+        )
         outcomes = read_numbers(y, len(intake.X))
         task = mean_task(outcomes)
         problem = intake.problem(task, check_sample_weight(sample_weight, len(outcomes)))

@@ -76,7 +76,7 @@ class PASRSurvival(PASREstimator):
     ) -> None:
         self._store_arguments(locals())
 
-    def fit(self, X: Any, y: Any, event: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, event: Any = None, groups: Any = None) -> Self:
         """Grow the forest, fit the laws of event and censoring times, and settle the replicates.
 
         Parameters
@@ -87,13 +87,16 @@ class PASRSurvival(PASREstimator):
             whose two fields are the event and the time.
         event : array-like of shape (n,), optional
             True or 1 for an event, and False or 0 for censoring. Needed unless `y` is structured.
+        groups : array-like of shape (n,), optional
+            A label for each row. Rows of one group may be dependent, and intervals are then for a
+            row of a new group.
 
         Returns
         -------
         self
         """
         design = native_design(self._given_or_own_forest, "survival")
-        intake = take_in(design, X, y, None, prefit=False, owner=type(self).__name__)
+        intake = take_in(design, X, y, None, prefit=False, owner=type(self).__name__, groups=groups)
         time, event = _read_outcome(y, event, len(intake.X))
         times = _default_times(time, event) if self.times is None else _read_times(self.times, time)
         task = Task("survival", points=tuple(times.ravel().tolist()))

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone, is_classifier
 
-from gpu_pasr._core.arrays import Floats, to_host
+from gpu_pasr._core.arrays import Floats, Indices, to_host
 from gpu_pasr._core.design import ForestDesign
+from gpu_pasr._core.groups import check_groups, read_groups
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import Task, read_classes, read_numbers
 from gpu_pasr._core.warnings import warn
@@ -77,6 +78,8 @@ class Intake:
     fitted : a library's fitted forest, or None if the forest is still to be grown
     given_X, given_y
         As the user passed them. The model must not keep these.
+    groups : ndarray of shape (n,) or None
+        The codes of the user's labels.
     """
 
     features: Features
@@ -86,6 +89,7 @@ class Intake:
     given_X: Any = None
     given_y: Any = None
     owner: str = "the model"
+    groups: Indices | None = None
 
     def problem(
         self, task: Task, sample_weight: Floats | None, labels: Any = None, class_weight: Any = None
@@ -94,7 +98,8 @@ class Intake:
 
         `labels` are the classes in the order of their codes, and `class_weight` is the estimator's.
         """
-        problem = Problem(self.X, self.forest, task, sample_weight)
+        groups = check_groups(self.groups, len(self.X))
+        problem = Problem(self.X, self.forest, task, sample_weight, groups=groups)
         is_sklearn = not isinstance(self.forest, ForestDesign) and not kinds.has_own_backend(
             self.forest
         )
@@ -155,9 +160,12 @@ class Intake:
         return self.X
 
 
-def take_in(forest: Any, X: Any, y: Any, sample_weight: Any, *, prefit: bool, owner: str) -> Intake:
+def take_in(
+    forest: Any, X: Any, y: Any, sample_weight: Any, *, prefit: bool, owner: str, groups: Any = None
+) -> Intake:
     """Check `X`, and find the forest itself. `y` and `sample_weight` are as the user gave them."""
-    found = unwrap(ForestDesign() if forest is None else forest, X, y, sample_weight, prefit, owner)
+    codes, model = read_groups(groups), ForestDesign() if forest is None else forest
+    found = unwrap(model, X, y, sample_weight, prefit, owner, groups)
     forest, table, fitted = found.forest, found.table, None
     if found.is_prefit:
         if isinstance(forest, ForestDesign):
@@ -177,7 +185,7 @@ def take_in(forest: Any, X: Any, y: Any, sample_weight: Any, *, prefit: bool, ow
         if not (matrix.flags.owndata and matrix is not table):
             matrix = np.array(matrix)
     features = Features(encoder, found.preprocessing)
-    return Intake(features, matrix, forest, fitted, X, y, owner)
+    return Intake(features, matrix, forest, fitted, X, y, owner, codes)
 
 
 def _without_categorical_splits(forest: Any, fitted: Any, table: Any) -> Any:

@@ -16,6 +16,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.stored import pickled
@@ -68,7 +69,9 @@ class Unwrapped:
     table: Any
 
 
-def unwrap(model: Any, X: Any, y: Any, sample_weight: Any, prefit: bool, owner: str) -> Unwrapped:
+def unwrap(
+    model: Any, X: Any, y: Any, sample_weight: Any, prefit: bool, owner: str, groups: Any = None
+) -> Unwrapped:
     """Find the forest in `model`. What precedes it is fitted, as a clone, unless it is prefit."""
     _check_wrapped_forest(model)
     steps: list[Any] = []
@@ -77,7 +80,7 @@ def unwrap(model: Any, X: Any, y: Any, sample_weight: Any, prefit: bool, owner: 
         if isinstance(model, FrozenEstimator):
             model, prefit = model.estimator, True
         elif not isinstance(model, Pipeline):
-            model = _best_of(model, table, y, sample_weight, prefit)
+            model = _best_of(model, table, y, sample_weight, groups, prefit)
         else:
             for step in _transformers(model.steps[:-1]):
                 if not steps:
@@ -133,7 +136,7 @@ def _is_search(model: Any) -> bool:
     return all(hasattr(model, name) for name in ("estimator", "refit", "cv"))
 
 
-def _best_of(search: Any, X: Any, y: Any, sample_weight: Any, prefit: bool) -> Any:
+def _best_of(search: Any, X: Any, y: Any, sample_weight: Any, groups: Any, prefit: bool) -> Any:
     if not hasattr(search, "best_params_"):
         if prefit:
             raise not_fitted(search)
@@ -143,7 +146,8 @@ def _best_of(search: Any, X: Any, y: Any, sample_weight: Any, prefit: bool) -> A
                 "Fit it first."
             )
         weights = {} if sample_weight is None else {_weight_name(search.estimator): sample_weight}
-        search = clone(search).fit(copy.deepcopy(X), y, **weights)
+        labels = {"groups": groups} if groups is not None and _takes_groups(search.cv) else {}
+        search = clone(search).fit(copy.deepcopy(X), y, **weights, **labels)
     if hasattr(search, "best_estimator_"):
         best = search.best_estimator_
     elif prefit:
@@ -155,6 +159,13 @@ def _best_of(search: Any, X: Any, y: Any, sample_weight: Any, prefit: bool) -> A
         best = clone(search.estimator).set_params(**clone(search.best_params_, safe=False))
     _check_wrapped_forest(best)
     return best
+
+
+def _takes_groups(splitter: Any) -> bool:
+    """scikit-learn objects to groups that a splitter has not asked for."""
+    if get_config()["enable_metadata_routing"] or type(splitter).__module__.startswith("sklearn."):
+        return bool(get_routing_for_object(splitter).consumes("split", ["groups"]))
+    return hasattr(splitter, "split")
 
 
 def _weight_name(model: Any) -> str:

@@ -38,7 +38,7 @@ class CausalMethod(BiasAwareMethod):
         scores = _effect_scores(centring)[:, None]
         forest = np.clip(forest, scores.min(), scores.max())
         surface, error, effect, held_out = fit_stack(
-            training.backend, X, scores, forest, False, derive(key, 0), run
+            training.backend, X, scores, forest, False, derive(key, 0), run, training.groups
         )
 
         noise = centring.residual - held_out[:, 0] * (centring.treatment - centring.propensity)
@@ -84,7 +84,7 @@ def _effect_scores(centring: Centring) -> Floats:
 def _fit_arm(training: Training, in_arm: np.ndarray, noise: Floats, key: int) -> ArmNoise:
     """The noise that every row would have in one arm, from the rows that were in it."""
     X, run, noise = training.X, training.run, noise[in_arm]
-    arm = grow_mean_forest(training.backend, X[in_arm], noise, derive(key, 0), run)
+    arm = grow_mean_forest(training.backend, X[in_arm], noise, derive(key, 0), run, in_arm)
     spread, held_out = SpreadFitter(arm).fit(noise, derive(key, 1))
     scale = np.empty(len(X))
     scale[in_arm] = held_out

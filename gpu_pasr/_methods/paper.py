@@ -9,12 +9,13 @@ import numpy as np
 
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.design import ForestDesign
-from gpu_pasr._core.keys import Purpose, derive, shuffled
+from gpu_pasr._core.groups import shuffled_places
+from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
 from gpu_pasr._methods.base import Margins, Method, Parts, normal_margin
 from gpu_pasr._nuisance.training import Training
-from gpu_pasr.backends.base import Forest, Problem
+from gpu_pasr.backends.base import Backend, Forest, Problem
 from gpu_pasr.laws.categorical import CategoricalLaw
 from gpu_pasr.laws.gaussian import GaussianLaw
 
@@ -39,7 +40,7 @@ class PaperRegression(Method):
     def fit(cls, training: Training) -> PaperRegression:
         key, y = derive(training.key, Purpose.NUISANCE), training.y
         first, second = (_cross_fitted_mean(training, derive(key, side)) for side in range(2))
-        backend = training.backend.helper(Problem(training.backend.problem.X, _VARIANCE_DESIGN))
+        backend = _helper(training, _VARIANCE_DESIGN)
         product = (y - first) * (y - second)
         forest = backend.fit(product, derive(key, 2), backend.traits.n_estimators, training.run)
         smallest = _SMALLEST_VARIANCE * float(np.var(y))
@@ -56,12 +57,17 @@ class PaperRegression(Method):
         return Margins(margin, margin, noise_variance=noise)
 
 
+def _helper(training: Training, design: ForestDesign) -> Backend:
+    backend = training.backend
+    return backend.helper(Problem(backend.problem.X, design, groups=training.groups))
+
+
 def _cross_fitted_mean(training: Training, key: int) -> Floats:
     """Average, over random halvings, each half's predictions of the other."""
-    backend = training.backend.helper(Problem(training.backend.problem.X, _MEAN_DESIGN))
+    backend = _helper(training, _MEAN_DESIGN)
     total = np.zeros(training.n_rows)
     for halving in range(_HALVINGS):
-        side_of_row = shuffled(derive(key, halving), training.n_rows) % 2
+        side_of_row = shuffled_places(derive(key, halving), training.n_rows, training.groups) % 2
         for side in range(2):
             seen, unseen = np.flatnonzero(side_of_row == side), np.flatnonzero(side_of_row != side)
             total[unseen] += (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -46,15 +47,20 @@ class Centring:
         return effect_columns(self.treatment - self.propensity, self.residual)
 
 
-def grow_mean_forest(backend: Backend, X: Floats, y: Floats, key: int, run: Run) -> Training:
-    return Training.grow(helper_backend(backend, X, leaf=_LEAF), y, key, run)
+def grow_mean_forest(
+    backend: Backend, X: Floats, y: Floats, key: int, run: Run, rows: Any = None
+) -> Training:
+    """`X` and `y` are at all of the backend's rows, or at those that `rows` selects."""
+    return Training.grow(helper_backend(backend, X, leaf=_LEAF, rows=rows), y, key, run)
 
 
 def _cross_fit(
     backend: Backend, target: Floats, is_probability: bool, key: int, run: Run
 ) -> tuple[Floats, float]:
     """Each row's mean from models that did not see it, and an estimate of their squared error."""
-    X = backend.problem.X
+    X, groups = backend.problem.X, backend.problem.groups
     forest = grow_mean_forest(backend, X, target, derive(key, 0), run).held_out.mean
-    found = fit_stack(backend, X, target[:, None], forest, is_probability, derive(key, 1), run)
+    found = fit_stack(
+        backend, X, target[:, None], forest, is_probability, derive(key, 1), run, groups
+    )
     return found.held_out[:, 0], float(found.error.optimism[0])

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.groups import take_groups
 from gpu_pasr._core.keys import derive, shuffled
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
@@ -87,7 +88,8 @@ def fit_hazards(
     run = run.reserve(_BYTES_PER_CELL * len(rows) * (X.shape[1] + 1), "The model of the hazard")
     features = _with_period(X[rows], periods)
     target, by_forest = 1.0 * happened[counted][:, None], _chances_of(curves)[counted][:, None]
-    found = fit_stack(backend, features, target, by_forest, True, derive(key, 2), run)
+    groups = take_groups(training.groups, rows)
+    found = fit_stack(backend, features, target, by_forest, True, derive(key, 2), run, groups)
     model = HazardModel(grown.deployed, found.surface, found.error)
 
     risks = risks_of(model.chances(X, run, curves))

@@ -54,7 +54,7 @@ def fit_noise(
         return SpreadNoise(spread, factor), factor * scale**2
     squared_units = Task(scale=training.task.scale**2)
     model, variance = CrossFitted.fit(
-        "variance_model", user_model, training.X, errors**2, squared_units, key
+        "variance_model", user_model, training.X, errors**2, squared_units, key, training.groups
     )
     noise = UserNoise(model, _SMALLEST_VARIANCE_SHARE * mean_square)
     return noise, np.maximum(variance[:, 0], noise.smallest)

@@ -35,7 +35,9 @@ def fit_surface(training: Training, user_model: Any = None) -> FittedSurface:
         return fit_stack(
             training.backend, X, targets, forest, is_probability, key, run, training.groups
         )
-    model, held_out = CrossFitted.fit("mean_model", user_model, X, training.y, task, key)
+    model, held_out = CrossFitted.fit(
+        "mean_model", user_model, X, training.y, task, key, training.groups
+    )
     surface = Surface((model,), np.array([1.0, 0.0]), targets.mean(axis=0), is_probability)
     return FittedSurface.measure(surface, held_out, X, targets, forest, run)
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from gpu_pasr._core.arrays import Floats, Indices, to_host
 from gpu_pasr._core.design import ForestDesign
-from gpu_pasr._core.keys import Purpose, derive, shuffled
+from gpu_pasr._core.groups import shuffled_places, take_groups
+from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.task import Task
 from gpu_pasr.backends.base import Backend, Forest, Predictions, Problem
@@ -53,18 +54,21 @@ class Training:
 
     @functools.cached_property
     def held_out(self) -> Predictions:
-        """Each row's prediction, (n, width), from trees that did not see it.
+        """Each row's prediction, (n, width), from trees that saw neither it nor its group.
 
         These are out of bag where possible, and cross-fitted at rows that every tree drew.
         """
-        found, problem = self.deployed.out_of_bag(self.run), self.backend.problem
+        problem, found = self.backend.problem, None
+        if self.groups is None or self.backend.traits.draws_groups:
+            found = self.deployed.out_of_bag(self.run)
         shape = (self.n_rows, self.task.width)
         mean = np.full(shape, np.nan) if found is None else found.mean
         variance = np.zeros(shape) if found is None else found.tree_variance
         uncovered = np.isnan(mean[:, 0])
         key = derive(self.key, Purpose.HELD_OUT)
         n_trees = min(self.backend.traits.n_estimators, _CROSS_FIT_TREES)
-        folds = shuffled(key, self.n_rows) % _CROSS_FIT_FOLDS if uncovered.any() else np.empty(0)
+        places = shuffled_places(key, self.n_rows, self.groups) if uncovered.any() else np.empty(0)
+        folds = places % _CROSS_FIT_FOLDS
         for fold in np.unique(folds[uncovered[: len(folds)]]):
             kept, wanted = (
                 np.flatnonzero(folds != fold),
@@ -94,10 +98,12 @@ def helper_backend(
     root_share: float = 0,
     rounds_features_up: bool = False,
     most_samples: int = _MOST_HELPER_SAMPLES,
+    rows: Any = None,
 ) -> Backend:
     """A backend for a small forest on `X`, whose cost stops growing at `most_samples` rows.
 
     A leaf holds `leaf` rows, or `root_share` of the root of the sample's size if that is more.
+    It has the groups of `backend`, so `X` has the same rows, or those that `rows` selects.
     """
     n_samples = min(len(X), most_samples)
     design = ForestDesign(
@@ -106,4 +112,6 @@ def helper_backend(
         max_samples=n_samples,
         min_samples_leaf=max(leaf, round(root_share * math.sqrt(n_samples))),
     )
-    return backend.helper(Problem(X, design, task or Task()))
+    groups = backend.problem.groups if rows is None else take_groups(backend.problem.groups, rows)
+    assert groups is None or len(groups) == len(X)
+    return backend.helper(Problem(X, design, task or Task(), groups=groups))

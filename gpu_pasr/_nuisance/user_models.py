@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from gpu_pasr._core.arrays import Floats
-from gpu_pasr._core.keys import shuffled
+from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.groups import shuffled_places
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import pickled
 from gpu_pasr._core.task import Task
@@ -38,10 +38,17 @@ class CrossFitted:
 
     @classmethod
     def fit(
-        cls, name: str, model: Any, X: Floats, y: Floats, task: Task, key: int
+        cls,
+        name: str,
+        model: Any,
+        X: Floats,
+        y: Floats,
+        task: Task,
+        key: int,
+        groups: Indices | None,
     ) -> tuple[CrossFitted, Floats]:
         """Return the model of `y`, (n,), and its held-out predictions, (n, width)."""
-        fold_of_row = shuffled(key, len(X)) % _FOLDS
+        fold_of_row = shuffled_places(key, len(X), groups) % _FOLDS
         outcome = y.astype(np.intp) if task.n_classes else task.to_original_units(y)
         template = clone(model)
         unseeded = {

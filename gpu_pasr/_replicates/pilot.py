@@ -1,4 +1,4 @@
-"""A few replicates run at training rows that their forests do not see.
+"""A few replicates run at training rows whose groups their forests do not see.
 
 Held-out rows stand in for fresh ones, so whatever is chosen here is fixed at fit time and cannot
 depend on a query batch.
@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats, Indices, to_host
-from gpu_pasr._core.keys import Purpose, derive, shuffled
+from gpu_pasr._core.groups import hold_out
+from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.moments import PairMoments
 from gpu_pasr._core.run import Run
 from gpu_pasr.backends.base import Backend, PairPlan
@@ -45,14 +46,13 @@ def run_pilot(
 ) -> tuple[Pilot, Indices]:
     """Return the pilot, and the rows of X that it is at."""
     key = derive(key, Purpose.PILOT)
-    X = backend.problem.X
-    order = shuffled(key, len(X))
-    size = max(1, min(_MOST_ROWS_PER_FOLD, int(_FOLD_SHARE * len(X))))
-    folds = order[: _FOLDS * size].reshape(_FOLDS, size)
-    found = []
+    X, groups = backend.problem.X, backend.problem.groups
+    found, folds = [], []
     start = time.perf_counter()
-    for number, rows in enumerate(folds):
-        kept = np.setdiff1d(order, rows)
+    for number in range(_FOLDS):
+        rows, kept = hold_out(key, len(X), groups, _FOLD_SHARE, _MOST_ROWS_PER_FOLD, number)
+        kept.sort()
+        folds.append(rows)
         plan = PairPlan(law.take(kept), n_replicates, n_trees, derive(key, number))
         blocks = backend.like(backend.problem.take(kept)).reduce_pairs(
             plan, range(n_replicates), to_host(X[rows]), run
@@ -61,4 +61,4 @@ def run_pilot(
     seconds = (time.perf_counter() - start) / (_FOLDS * 2 * n_replicates * n_trees)
     moments = PairMoments.side_by_side(found)
     pools_trees = backend.traits.independent_trees and bool(moments.tree_variance.any())
-    return Pilot(moments, n_trees, pools_trees, seconds), folds.ravel()
+    return Pilot(moments, n_trees, pools_trees, seconds), np.concatenate(folds)

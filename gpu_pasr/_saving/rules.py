@@ -223,6 +223,10 @@ def _task(task: Any, sizes: Sizes) -> bool:
     return is_sound and _has_size(sizes, "k", task.width)
 
 
+def _are_codes(groups: np.ndarray) -> bool:
+    return np.array_equal(codes := np.unique(groups), np.arange(len(codes)))
+
+
 def _problem(problem: Any, sizes: Sizes) -> bool:
     by_row, by_class = problem.sample_weight, problem.class_weight
     n_classes = problem.task.n_classes
@@ -231,6 +235,8 @@ def _problem(problem: Any, sizes: Sizes) -> bool:
     else:
         suits_classes = by_class in ((None, BALANCED, BALANCED_SUBSAMPLE) if n_classes else (None,))
     is_matrix = isinstance(problem.X, np.ndarray) and problem.X.dtype == np.float64
+    if problem.groups is not None and not _are_codes(problem.groups):
+        return False
     return is_matrix and suits_classes and (by_row is None or 0 < by_row.sum() < math.inf)
 
 

@@ -180,6 +180,8 @@ class Traits:
         The most replicates that are worth handing over at once.
     is_open : bool
         Whether `Backend.open_forests` works.
+    draws_groups : bool
+        Whether a tree draws the problem's groups whole, so that out of bag means out of group.
     """
 
     family: str
@@ -191,6 +193,7 @@ class Traits:
     fit_overhead: float = 0.0
     most_replicates: int = MAX_COUNT
     is_open: bool = False
+    draws_groups: bool = False
 
     def working_bytes(self, n_threads: int) -> int:
         return self.shared_bytes + n_threads * self.bytes_per_thread
