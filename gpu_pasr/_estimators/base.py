@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,7 @@ from gpu_pasr._inference import pointwise
 from gpu_pasr._inference.fitted import Call, Fitted, reserve_working_memory
 from gpu_pasr._inference.fitting import calibrate, deploy
 from gpu_pasr._inference.floor_choice import FloorRequest
+from gpu_pasr._inference.footprint.footprint import inspect_training
 from gpu_pasr._inference.uncertainty import Uncertainty
 from gpu_pasr._intake.intake import Intake
 from gpu_pasr._methods.base import Method
@@ -104,10 +106,12 @@ class PASREstimator(JointInferenceMixin, OwnDesignMixin, SavingMixin):
         warn_if_weights_shrink_the_sample(choice.backend.problem, y)
         run = reserve_working_memory(choice.backend, self._resources())
         Job.check_options(self.checkpoint, self.random_state)
+        footprint = inspect_training(intake, problem)
 
         y, fit_method = self._prepare_outcome(choice.backend, y, key, run)
         training = deploy(intake, problem, choice.backend, y, key, run)
         fitted = calibrate(intake, training, fit_method, request)
+        fitted = dataclasses.replace(fitted, pipeline_footprint=footprint)
         self._job(fitted).keep(run)
         self._publish(fitted, choice)
 

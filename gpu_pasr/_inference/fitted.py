@@ -14,8 +14,13 @@ from gpu_pasr._core.moments import Floors
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import Cache, saved
 from gpu_pasr._core.task import Task
+from gpu_pasr._core.warnings import warn
 from gpu_pasr._floor.model import LearnedFloor
 from gpu_pasr._inference.columns import Columns
+from gpu_pasr._inference.footprint.footprint import Footprint
+from gpu_pasr._inference.footprint.outside import mark_outside
+from gpu_pasr._inference.footprint.seen import count_training_rows
+from gpu_pasr._inference.footprint.view import View
 from gpu_pasr._inference.record import TrainingRecord
 from gpu_pasr._intake.intake import Features
 from gpu_pasr._methods.base import Method
@@ -41,6 +46,8 @@ class Fitted:
         If set, a weighted sum gets as few of the replicates as give it this precision.
     training : TrainingRecord or None
         None in a model from the first release.
+    pipeline_footprint : Footprint or None
+        Of the table that went into a pipeline, which the model does not keep.
     """
 
     features: Features
@@ -52,6 +59,7 @@ class Fitted:
     floor_reason: str = "the release that fitted this model had no other"
     rtol_of_sums: float | None = None
     training: TrainingRecord | None = None
+    pipeline_footprint: Footprint | None = None
 
     @property
     def task(self) -> Task:
@@ -70,6 +78,18 @@ class Fitted:
     def kept(self) -> Cache:
         """Where `keep_forests` stores the replicate forests."""
         return Cache()
+
+    @functools.cached_property
+    def _measured(self) -> Cache:
+        return Cache()
+
+    @property
+    def footprint(self) -> Footprint:
+        """What the training table covers. It is measured when first needed."""
+        if self.pipeline_footprint is None and self._measured.value is None:
+            view, problem = View.of_matrix(self.features), self.backend.problem
+            self._measured.value = Footprint.measure(view, problem.host_X, problem.groups)
+        return self.pipeline_footprint or self._measured.value
 
     def point(self, deployed: Predictions) -> Floats:
         if deployed.own is not None:
@@ -132,6 +152,18 @@ class Call:
 
     def queries(self, X: Any) -> Floats:
         return self.fitted.features.transform(X, self.owner)
+
+    def checked_queries(self, X: Any, target: str | None = None) -> tuple[Floats, np.ndarray]:
+        """Queries for intervals, and which lie beyond the training data. Misuse gets a warning."""
+        queries, footprint = self.queries(X), self.fitted.footprint
+        values = footprint.read(self.fitted.features, X, queries)
+        if target == "outcome" and (n_seen := count_training_rows(footprint, values)):
+            warn(
+                f"{n_seen:,} of {len(queries):,} rows are training rows. The forest has seen their "
+                "outcomes, so these intervals hold them too often. To judge the training rows, "
+                "use oob_uncertainty() and oob_score_."
+            )
+        return queries, mark_outside(footprint, values)
 
     @property
     def columns(self) -> Columns:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.checks import check_flag, check_level, check_levels
 from gpu_pasr._core.moments import Floors
 from gpu_pasr._core.run import Run
@@ -16,10 +17,29 @@ from gpu_pasr._inference.columns import Columns
 from gpu_pasr._inference.fitted import Call, Fitted
 from gpu_pasr._inference.joint.bands import pointwise_levels
 from gpu_pasr._inference.uncertainty import Uncertainty
-from gpu_pasr._methods.base import Parts
+from gpu_pasr._methods.base import Method, Parts
 from gpu_pasr._tables.encoder import row_index
 
 _VARIANCES = ("covariance_floor", "floor_standard_error", "monte_carlo_variance", "noise_variance")
+# An unbiased estimate of a small floor is often negative. Only many of them show a poor budget.
+_HANDFUL, _TOLERATED_SHARE = 5, 0.1
+
+
+class Piece(NamedTuple):
+    """What is known at some `rows` of a result. `parts` still lacks what the floors give."""
+
+    rows: slice | Indices
+    method: Method
+    parts: Parts
+    floors: Floors | None = None
+    monte_carlo_variance: Any = None
+
+
+class Assembled(NamedTuple):
+    """Arrays named and shaped as in `Uncertainty`. "bounds" has last axes for ends and levels."""
+
+    arrays: dict[str, Floats]
+    n_clipped: int
 
 
 def predict(call: Call, X: Any) -> Floats:
@@ -30,81 +50,100 @@ def predict(call: Call, X: Any) -> Floats:
 
 
 def interval(call: Call, X: Any, confidence_level: Any, target: str, simultaneous: Any) -> Floats:
-    levels, queries = check_levels(confidence_level), call.queries(X)
+    levels, (queries, _) = check_levels(confidence_level), call.checked_queries(X, target)
     if check_flag("simultaneous", simultaneous):
         levels = pointwise_levels(call, queries, levels)
-    arrays, _ = _infer(call, queries, levels, target, whole=False)
-    return arrays["bounds"] if np.ndim(confidence_level) else arrays["bounds"][..., 0]
+    bounds = infer(call, queries, levels, target, whole=False).arrays["bounds"]
+    return bounds if np.ndim(confidence_level) else bounds[..., 0]
 
 
 def uncertainty(call: Call, X: Any, confidence_level: Any, target: str) -> Uncertainty:
-    level = check_level(confidence_level)
-    arrays, n_clipped = _infer(call, call.queries(X), [level], target, whole=True)
-    lower, upper = np.moveaxis(arrays.pop("bounds")[..., 0], -1, 0).copy()
-    fields: dict[str, Any] = {"noise_variance": None, "bias": None} | arrays
+    level, (queries, outside) = check_level(confidence_level), call.checked_queries(X, target)
+    found = infer(call, queries, [level], target, whole=True)
+    return as_uncertainty(call, found, level, target, outside, row_index(X))
+
+
+def as_uncertainty(
+    call: Call, found: Assembled, level: float, target: str, outside: np.ndarray, index: Any
+) -> Uncertainty:
+    fields: dict[str, Any] = {"noise_variance": None, "bias": None} | found.arrays
+    lower, upper = np.moveaxis(fields.pop("bounds")[..., 0], -1, 0).copy()
     return Uncertainty(
         **fields,
         lower=lower,
         upper=upper,
         confidence_level=level,
         target=target,
-        n_clipped=n_clipped,
+        n_clipped=found.n_clipped,
         labels=call.labels,
-        index=row_index(X),
+        index=index,
+        outside=outside,
     )
 
 
-def _infer(
+def infer(
     call: Call, queries: Floats, levels: list[float], target: str, *, whole: bool
-) -> tuple[dict[str, Floats], int]:
-    """Return arrays named and shaped as in `Uncertainty`, and how many floors were clipped.
+) -> Assembled:
+    pieces = _pieces(call, queries, whole or call.fitted.method.needs_replicates(target))
+    return assemble(call, pieces, len(queries), levels, target, whole=whole)
 
-    "bounds" has two last axes, for the ends and the `levels`. Unless `whole`, it comes alone.
-    """
+
+def _pieces(call: Call, queries: Floats, with_floors: bool) -> Iterator[Piece]:
     fitted, run = call.fitted, call.run
     passes: Iterator[tuple[slice, Floors | None]]
-    if whole or fitted.method.needs_replicates(target):
+    if with_floors:
         passes = call.floors(queries)
     else:
         passes = ((chunk, None) for chunk in call.job.query_chunks(len(queries), run))
-    arrays: dict[str, Floats] = {}
-    n_clipped = 0
     for chunk, floors in passes:
-        found = _infer_chunk(fitted, queries[chunk], floors, np.array(levels), target, run)
-        for name in found if whole else ["bounds"]:
+        deployed = fitted.deployed.predict(queries[chunk], run)
+        monte_carlo = None if floors is None else fitted.monte_carlo_variance(deployed, floors)
+        yield Piece(chunk, fitted.method, Parts(queries[chunk], deployed), floors, monte_carlo)
+
+
+def assemble(
+    call: Call,
+    pieces: Iterable[Piece],
+    n_rows: int,
+    levels: list[float],
+    target: str,
+    *,
+    whole: bool,
+    warns: bool = True,
+) -> Assembled:
+    """Unless `whole`, only the predictions and the bounds are kept."""
+    fitted, n_negative = call.fitted, 0
+    arrays: dict[str, Floats] = {}
+    for piece in pieces:
+        found = _infer_piece(fitted, piece, np.array(levels), target, call.run)
+        for name in found if whole else ["prediction", "bounds"]:
             values = found[name][:, 0] if call.labels is None else found[name]
             if name not in arrays:
-                arrays[name] = np.empty((len(queries), *values.shape[1:]))
-            arrays[name][chunk] = values
-        if floors is not None:
-            n_clipped += int(np.sum(fitted.both_classes(floors.floor) < 0))
-    if n_clipped:
+                arrays[name] = np.empty((n_rows, *values.shape[1:]))
+            arrays[name][piece.rows] = values
+        if piece.floors is not None:
+            n_negative += int(np.sum(piece.floors.floor < 0))
+    n_clipped = n_negative * (2 if fitted.task.n_classes == 2 else 1)
+    if warns and n_negative > max(_HANDFUL, _TOLERATED_SHARE * n_rows) * fitted.task.width:
         warn(
-            f"{n_clipped:,} of {arrays['bounds'][..., 0, 0].size:,} floor estimates were negative "
+            f"{n_clipped:,} of {arrays['prediction'].size:,} floor estimates were negative "
             "and were set to zero. More replicates or trees per forest make this rarer."
         )
-    return arrays | {"bounds": call.tidy(arrays["bounds"])}, n_clipped
+    return Assembled(arrays | {"bounds": call.tidy(arrays["bounds"])}, n_clipped)
 
 
-def _infer_chunk(
-    fitted: Fitted,
-    queries: Floats,
-    floors: Floors | None,
-    levels: Floats,
-    target: str,
-    run: Run,
+def _infer_piece(
+    fitted: Fitted, piece: Piece, levels: Floats, target: str, run: Run
 ) -> dict[str, Floats]:
-    deployed, scale = fitted.deployed.predict(queries, run), fitted.task.scale
-    parts, found = Parts(queries, deployed), {}
+    parts, floors, scale, found = piece.parts, piece.floors, fitted.task.scale, {}
     if floors is not None:
-        floor = np.maximum(floors.floor, 0)
-        monte_carlo = fitted.monte_carlo_variance(deployed, floors)
-        parts = Parts(queries, deployed, floor + monte_carlo, floors.mean)
+        floor, monte_carlo = np.maximum(floors.floor, 0), piece.monte_carlo_variance
+        parts = dataclasses.replace(parts, variance=floor + monte_carlo, replicate_mean=floors.mean)
         found["covariance_floor"] = floor
         found["floor_standard_error"] = floors.floor_standard_error
         found["monte_carlo_variance"] = monte_carlo
         found["standard_error"] = np.sqrt(floor + monte_carlo)
-    margins = fitted.method.margins(parts, levels, target, run)
+    margins = piece.method.margins(parts, levels, target, run)
     if margins.noise_variance is not None:
         found["noise_variance"] = margins.noise_variance
     found = {
@@ -114,7 +153,7 @@ def _infer_chunk(
     if margins.bias is not None:
         found["bias"] = scale * fitted.both_classes(margins.bias, -margins.bias)
 
-    point = found["prediction"] = fitted.point(deployed)
+    point = found["prediction"] = fitted.point(parts.deployed)
     lower = point[..., None] - scale * fitted.both_classes(margins.below, margins.above)
     upper = point[..., None] + scale * fitted.both_classes(margins.above, margins.below)
     bounds = np.stack([lower, upper], axis=2)

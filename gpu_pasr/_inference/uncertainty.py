@@ -67,6 +67,9 @@ class Uncertainty:
         The class, quantile level or time of each column.
     index : pandas.Index or None
         The index of X, if it had one.
+    outside : ndarray of shape (m,) or None
+        True where a row lies clearly beyond the training data in some column, so that its interval
+        cannot be trusted. None only in a result that the first release pickled.
     """
 
     prediction: Floats
@@ -83,6 +86,7 @@ class Uncertainty:
     n_clipped: int
     labels: np.ndarray | None = None
     index: Any = None
+    outside: np.ndarray | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """Return the arrays as a table.
@@ -91,6 +95,8 @@ class Uncertainty:
         -------
         pandas.DataFrame of m rows
             It has the index of X. With `labels`, columns are named like ``lower_<label>``.
+            The kind of interval is printed in its corner, as the name of its columns, and `attrs`
+            holds `target` and `confidence_level`.
         """
         arrays = self._arrays()
         if self.labels is not None:
@@ -99,7 +105,10 @@ class Uncertainty:
                 for column, label in enumerate(self.labels)
                 for name, array in arrays.items()
             }
-        return pd.DataFrame(arrays, index=self.index)
+        frame = pd.DataFrame(arrays, index=self.index)
+        frame.columns.name = f"{100 * self.confidence_level:g}% for {self.target}"
+        frame.attrs = {"target": self.target, "confidence_level": self.confidence_level}
+        return frame
 
     def _arrays(self) -> dict[str, Floats]:
         return {name: getattr(self, name) for name in _COLUMNS if getattr(self, name) is not None}
@@ -107,7 +116,9 @@ class Uncertainty:
     def __repr__(self) -> str:
         n_rows = len(self.prediction)
         clipped = f", {self.n_clipped:,} negative floors set to zero" if self.n_clipped else ""
+        n_outside = 0 if self.outside is None else int(self.outside.sum())
+        outside = f", {n_outside:,} beyond the training data" if n_outside else ""
         return (
             f"Uncertainty({100 * self.confidence_level:g}% {_MEANINGS[self.target]}, "
-            f"{n_rows:,} {'row' if n_rows == 1 else 'rows'}{clipped})"
+            f"{n_rows:,} {'row' if n_rows == 1 else 'rows'}{outside}{clipped})"
         )

@@ -119,11 +119,20 @@ def test_negative_floors_are_clipped_and_counted(paper, continuous):
     assert f"{found.n_clipped} negative floors" in repr(found)
 
 
+def test_a_handful_of_negative_floors_is_only_counted(paper, continuous):
+    model = regressor(n_replicates=3, trees_per_forest=1).fit(paper.X, continuous)
+    with warnings.catch_warnings(action="error"):
+        assert model.predict_uncertainty(paper.X_query[:5]).n_clipped > 0
+
+
 def test_the_result_says_what_it_is_and_keeps_the_index(paper, continuous):
     frame = pd.DataFrame(paper.X).add_prefix("x").set_axis(range(1000, 1120))
     model = regressor().fit(frame, continuous)
     found = model.predict_uncertainty(frame[5:9])
     assert list(found.to_frame().index) == [1005, 1006, 1007, 1008]
+    assert "95% for outcome" in repr(found.to_frame()[["lower", "upper"]].head())
+    assert found.to_frame().attrs == {"target": "outcome", "confidence_level": 0.95}
+    assert found.to_frame().to_csv().startswith(",prediction,lower,upper,")
     assert "95% prediction intervals for a new outcome" in repr(found)
     assert "conditional mean" in repr(model.predict_uncertainty(frame[:1], target="mean"))
     with pytest.raises(dataclasses.FrozenInstanceError):

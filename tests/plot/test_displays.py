@@ -110,6 +110,7 @@ def test_coverage_of_probabilities_needs_the_true_ones(classifier):
     assert_array_equal(display.coverage, 1)
 
 
+@pytest.mark.filterwarnings("ignore:.*are training rows")
 def test_one_row_and_no_variance_can_be_drawn():
     model = PASRRegressor(ForestDesign(5), **TINY).fit(ROWS, np.ones(140))
     _, axes = plt.subplots(3)

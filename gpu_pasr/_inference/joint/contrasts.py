@@ -18,7 +18,7 @@ from gpu_pasr._inference.joint.sums import weighted_sums
 
 def contrast(call: Call, X: Any, weights: Any, confidence_level: Any) -> Contrast:
     level = check_level(confidence_level)
-    queries = call.queries(X)
+    queries, _ = call.checked_queries(X)
     if hasattr(weights, "__cuda_array_interface__"):
         weights = from_any_library(weights)
     matrix = _read_weights(weights, len(queries))
@@ -49,7 +49,7 @@ def partial_dependence(
     rows, run = call.queries(X), call.run
     fitted, shape = call.fitted, call.columns.shape
     laid = lay_grid(X, feature, grid, fitted.features, call.owner, run)
-    queries = call.queries(laid.table)
+    queries, _ = call.checked_queries(laid.table)
     means = sparse.kron(sparse.identity(len(laid.values)), np.full(len(rows), 1 / len(rows)))
     sums = weighted_sums(call, queries, means)
     lower, upper = sums.bounds(level)

@@ -1,0 +1,133 @@
+"""A table in the user's own columns, before any pipeline, as numbers."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.stored import pickled
+from gpu_pasr._intake.intake import Features
+from gpu_pasr._tables.columns import BOOLEAN, CATEGORY, DATE, DURATION, ColumnCoding
+from gpu_pasr._tables.encoder import as_table, names_of
+
+# Probing takes time as the square of the columns. A wider table is judged after its pipeline.
+_MOST_COLUMNS = 500
+_PROBES = 8
+
+
+@pickled
+@dataclass(frozen=True, eq=False)
+class View:
+    """Some columns of a table: their places, their names in messages, and their codings."""
+
+    positions: tuple[int, ...]
+    labels: tuple[str, ...]
+    codings: tuple[ColumnCoding, ...]
+
+    @classmethod
+    def of_matrix(cls, features: Features) -> View:
+        """The columns that the forest sees."""
+        names, places = features.encoder.feature_names, range(features.encoder.n_features)
+        unnamed = "column {}" if features.preprocessing is None else "the pipeline's output {}"
+        labels = tuple(repr(names[j]) if names else unnamed.format(j) for j in places)
+        return cls(tuple(places), labels, features.encoder.columns)
+
+    @classmethod
+    def of_pipeline(cls, features: Features, X: Any) -> View | None:
+        """The columns of `X` that the pipeline uses, or None if `X` is no plain table."""
+        frame = _frame(features, X)
+        if frame is None or frame.shape[1] > _MOST_COLUMNS:
+            return None
+        codings, names = {}, features.names
+        for position in _used_columns(features, frame, X):
+            codings[position] = ColumnCoding(CATEGORY)
+            with contextlib.suppress(TypeError, ValueError):
+                if (coding := ColumnCoding.fit(frame.iloc[:, position], "")).kind != CATEGORY:
+                    codings[position] = coding
+        labels = tuple(repr(names[j]) if names else f"column {j}" for j in codings)
+        return cls(tuple(codings), labels, tuple(codings.values())) if codings else None
+
+    def cells(self, features: Features, X: Any) -> pd.DataFrame | None:
+        """These columns of a table that the pipeline has accepted."""
+        frame = _frame(features, X)
+        return None if frame is None else frame.iloc[:, list(self.positions)]
+
+    def read(self, features: Features, X: Any, n_rows: int) -> Floats:
+        """Shape (n_rows, columns). A category becomes a hash, and what cannot be read is NaN."""
+        values = np.full((n_rows, len(self.positions)), np.nan)
+        if (frame := self.cells(features, X)) is not None:
+            for place, coding in enumerate(self.codings):
+                # A pipeline may take cells that the package itself would refuse.
+                with contextlib.suppress(TypeError, ValueError):
+                    values[:, place] = _numbers(frame.iloc[:, place], coding)
+        return values
+
+
+def show_value(value: float, coding: ColumnCoding) -> str:
+    """A coded cell as its user knows it."""
+    if coding.kind == DATE:
+        moment = str(np.datetime64(coding.origin + round(value), "s")).replace("T", " ")
+        return moment.removesuffix(" 00:00:00") + " UTC" * coding.zoned
+    if coding.kind == DURATION:
+        return str(datetime.timedelta(seconds=value))
+    if coding.kind == CATEGORY:
+        return repr(coding.levels[int(value)])
+    if coding.kind == BOOLEAN:
+        return str(bool(value))
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
+
+
+def _numbers(column: pd.Series, coding: ColumnCoding) -> Any:
+    if coding.kind != CATEGORY:
+        return coding.encode(column, "")
+    return pd.util.hash_pandas_object(column.astype(str), index=False).to_numpy() >> np.uint64(12)
+
+
+def _frame(features: Features, X: Any) -> pd.DataFrame | None:
+    """The columns that the pipeline takes, in its order."""
+    try:
+        table = as_table(X, "")
+    except (TypeError, ValueError):  # sparse, on a device, or a list of documents
+        return None
+    frame = table.to_pandas() if isinstance(table, nw.DataFrame) else pd.DataFrame(table)
+    if features.names and (found := names_of(frame)):
+        return frame.iloc[:, [found.index(name) for name in features.names]]
+    return frame if frame.shape[1] == features.n_features else None
+
+
+def _used_columns(features: Features, frame: pd.DataFrame, X: Any) -> list[int]:
+    """Those whose cells move the pipeline's output. An id that it drops is of no concern."""
+    n_columns = frame.shape[1]
+    spread = np.linspace(0, len(frame) - 1, _PROBES).astype(np.intp)
+    # A block of the same few rows for each column to vary in, and a last one to compare with.
+    probes = frame.iloc[np.tile(spread, n_columns + 1)].reset_index(drop=True)
+    for position in range(n_columns):
+        rows, column = np.tile(spread, (n_columns + 1, 1)), frame.iloc[:, position]
+        with contextlib.suppress(TypeError):  # cells that have no order
+            rows[position] = column.reset_index(drop=True).sort_values().index[spread]
+        rows[position] = np.roll(rows[position], 1)  # or a sorted column would not change
+        probes.isetitem(position, column.iloc[rows.ravel()].reset_index(drop=True))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            output = features.transform(_like(X, probes), "")
+    except Exception:  # a user's step may refuse made-up rows in any way
+        return list(range(n_columns))
+    blocks = output.reshape(n_columns + 1, -1)
+    return np.flatnonzero(~np.isclose(blocks, blocks[-1], equal_nan=True).all(axis=1)).tolist()
+
+
+def _like(X: Any, frame: pd.DataFrame) -> Any:
+    """`frame` as the kind of table that `X` is."""
+    if isinstance(X, pd.DataFrame):
+        return frame
+    if isinstance(table := nw.from_native(X, pass_through=True), nw.DataFrame):
+        return nw.from_arrow(frame, backend=table.implementation).to_native()
+    return frame.to_numpy()
