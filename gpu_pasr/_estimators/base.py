@@ -218,5 +218,6 @@ class PASREstimator(JointInferenceMixin, OwnDesignMixin, SavingMixin):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
         tags.input_tags.allow_nan = tags.input_tags.string = tags.target_tags.required = True
         return tags

@@ -82,7 +82,16 @@ class PASRCausal(PASREstimator):
         self
         """
         design = native_design(self._given_or_own_forest, "causal")
-        intake = take_in(design, X, y, None, prefit=False, owner=type(self).__name__, groups=groups)
+        intake = take_in(
+            design,
+            X,
+            y,
+            None,
+            prefit=False,
+            owner=type(self).__name__,
+            run=self._resources(),
+            groups=groups,
+        )
         n_rows, n_features = intake.X.shape
         outcomes = read_quantity(y, n_rows, "y", "Code a yes or no as 1 or 0.")
         treatment = _read_treatment(treatment, n_rows)

@@ -109,6 +109,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
             sample_weight,
             prefit=prefit,
             owner=type(self).__name__,
+            run=self._resources(),
             groups=groups,
         )
         labels, codes = read_classes(y, len(intake.X))

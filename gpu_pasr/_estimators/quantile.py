@@ -95,7 +95,14 @@ class PASRQuantileRegressor(PASREstimator):
         levels = _read_quantiles(self.quantiles)
         design = native_design(self._given_or_own_forest, "quantile")
         intake = take_in(
-            design, X, y, sample_weight, prefit=False, owner=type(self).__name__, groups=groups
+            design,
+            X,
+            y,
+            sample_weight,
+            prefit=False,
+            owner=type(self).__name__,
+            run=self._resources(),
+            groups=groups,
         )
         outcomes = read_numbers(y, len(intake.X))
         task = _quantile_task(outcomes, levels)

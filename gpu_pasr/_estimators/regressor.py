@@ -107,6 +107,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
             sample_weight,
             prefit=prefit,
             owner=type(self).__name__,
+            run=self._resources(),
             groups=groups,
         )
         outcomes = read_numbers(y, len(intake.X))

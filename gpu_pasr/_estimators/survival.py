@@ -96,7 +96,16 @@ class PASRSurvival(PASREstimator):
         self
         """
         design = native_design(self._given_or_own_forest, "survival")
-        intake = take_in(design, X, y, None, prefit=False, owner=type(self).__name__, groups=groups)
+        intake = take_in(
+            design,
+            X,
+            y,
+            None,
+            prefit=False,
+            owner=type(self).__name__,
+            run=self._resources(),
+            groups=groups,
+        )
         time, event = _read_outcome(y, event, len(intake.X))
         times = _default_times(time, event) if self.times is None else _read_times(self.times, time)
         task = Task("survival", points=tuple(times.ravel().tolist()))

@@ -151,7 +151,7 @@ class Call:
         return self.job if learned is None else learned.surveyor.survey.job(self.run)
 
     def queries(self, X: Any) -> Floats:
-        return self.fitted.features.transform(X, self.owner)
+        return self.fitted.features.transform(X, self.owner, self.run)
 
     def checked_queries(self, X: Any, target: str | None = None) -> tuple[Floats, np.ndarray]:
         """Queries for intervals, and which lie beyond the training data. Misuse gets a warning."""

@@ -17,6 +17,7 @@ from gpu_pasr._floor.learning import learn_floor
 from gpu_pasr._inference.fitted import Fitted
 from gpu_pasr._inference.floor_choice import FloorRequest
 from gpu_pasr._inference.record import TrainingRecord
+from gpu_pasr._intake.cross_fitting import cross_fit_steps
 from gpu_pasr._intake.intake import Intake
 from gpu_pasr._intake.regrown import check_against_regrown, has_readable_trees
 from gpu_pasr._methods.base import Method, Parts
@@ -46,7 +47,7 @@ def deploy(
         deployed = adopt_forest(intake.fitted, problem)
         if not has_readable_trees(intake.fitted):
             check_against_regrown(deployed, backend, y, key, run)
-    return Training(backend, deployed, y, key, run)
+    return Training(backend, deployed, y, key, run, cross_fit_steps(intake, problem, key, run))
 
 
 def calibrate(

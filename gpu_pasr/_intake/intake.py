@@ -14,6 +14,7 @@ from sklearn.base import clone, is_classifier
 from gpu_pasr._core.arrays import Floats, Indices, to_host
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.groups import check_groups, read_groups
+from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import Task, read_classes, read_numbers
 from gpu_pasr._core.warnings import warn
@@ -24,10 +25,13 @@ from gpu_pasr._intake.prefit import (
     check_outcomes,
     snapshot,
 )
+from gpu_pasr._intake.steps import TrainingSteps
+from gpu_pasr._intake.target import TargetScale
 from gpu_pasr._intake.wrappers import Preprocessing, unwrap
 from gpu_pasr._tables.columns import ColumnCoding
 from gpu_pasr._tables.device import device_matrix
 from gpu_pasr._tables.encoder import TableEncoder, names_of
+from gpu_pasr._tables.sparse import densify
 from gpu_pasr.backends.base import Problem, UnsupportedForestError
 from gpu_pasr.backends.sklearn import kinds
 from gpu_pasr.backends.sklearn.design import from_design
@@ -40,10 +44,27 @@ class Features:
     """Turns users' tables into the matrix that the forest sees.
 
     `encoder` codes the table itself, or what comes out of the user's own `preprocessing`.
+    `absent_is_missing` says how the forest reads the cells that a sparse matrix leaves out.
     """
 
     encoder: TableEncoder
     preprocessing: Preprocessing | None = None
+    absent_is_missing: bool = False
+
+    @classmethod
+    def fit(
+        cls, table: Any, owner: str, run: Run | None, absent_is_missing: bool
+    ) -> tuple[Features, Any]:
+        """The coding of `table`, and its matrix, which shares no memory with it."""
+        dense = densify(table, run, absent_is_missing)
+        if on_device := device_matrix(dense, owner=owner):
+            matrix, encoder = on_device
+        else:
+            encoder = TableEncoder.fit(dense, owner)
+            matrix = encoder.transform(dense, owner)
+            if not (matrix.flags.owndata and matrix is not table):
+                matrix = np.array(matrix)
+        return cls(encoder, None, absent_is_missing), matrix
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -55,13 +76,14 @@ class Features:
         """The number of the user's columns."""
         return (self.preprocessing or self.encoder).n_features
 
-    def transform(self, X: Any, owner: str) -> Floats:
+    def transform(self, X: Any, owner: str, run: Run | None = None) -> Floats:
         """Return shape (m, p), on the host."""
         table = self.preprocessing.transform(X, owner) if self.preprocessing else X
-        return to_host(self.encode(table, owner))
+        return to_host(self.encode(table, owner, run))
 
-    def encode(self, table: Any, owner: str) -> Any:
+    def encode(self, table: Any, owner: str, run: Run | None = None) -> Any:
         """Code a table that is already preprocessed. One on a device stays there."""
+        table = densify(table, run, self.absent_is_missing)
         on_device = device_matrix(table, self.encoder, owner)
         return self.encoder.transform(table, owner) if on_device is None else on_device[0]
 
@@ -76,8 +98,12 @@ class Intake:
         What the forest sees. The model may keep it.
     forest : ForestDesign or a library's unfitted forest
     fitted : a library's fitted forest, or None if the forest is still to be grown
-    given_X, given_y
-        As the user passed them. The model must not keep these.
+    given_X, y
+        The user's own, which the model must not keep. With a `scale`, `y` is transformed.
+    steps, supervised : TrainingSteps or None
+        A pipeline's steps, and those from the first that reads y.
+    scale : TargetScale or None
+        The way back from a transformed y.
     groups : ndarray of shape (n,) or None
         The codes of the user's labels.
     """
@@ -87,7 +113,10 @@ class Intake:
     forest: Any
     fitted: Any = None
     given_X: Any = None
-    given_y: Any = None
+    y: Any = None
+    steps: TrainingSteps | None = None
+    supervised: TrainingSteps | None = None
+    scale: TargetScale | None = None
     owner: str = "the model"
     groups: Indices | None = None
 
@@ -109,15 +138,17 @@ class Intake:
                 f"{type(self.forest).__name__} goes with {right}, not with {self.owner}."
             )
         if task.kind == "classes":
+            if self.scale is not None:
+                raise UnsupportedForestError("TransformedTargetRegressor goes with PASRRegressor.")
             if self.fitted is not None:
                 check_classes(self.fitted, labels)
             problem = _with_class_weight(problem, labels, class_weight)
-        if not is_sklearn or self.given_y is None:
+        if not is_sklearn or self.y is None:
             return problem
         if task.kind == "classes":
-            y = read_classes(self.given_y, len(self.X))[1]
+            y = read_classes(self.y, len(self.X))[1]
         else:
-            y = read_numbers(self.given_y, len(self.X))
+            y = read_numbers(self.y, len(self.X))
             if kinds.needs_positive_outcome(self.forest) and y.min() < 0:
                 raise ValueError("y has negative values, which the forest's loss does not allow.")
         return problem if self.fitted is None else self._verified(problem, y)
@@ -140,12 +171,12 @@ class Intake:
         Its `transform` then leaks each row's outcome, so the cross-fitting is done again.
         """
         features, owner = self.features, self.owner
-        if features.preprocessing is None:
+        if self.steps is None:
             return None
-        refitted, table = features.preprocessing.refit(self.given_X, self.given_y, owner)
+        refitted, table = self.steps.refit(np.arange(len(self.X)), 0)
         try:
             in_training = np.array(features.encode(table, owner))
-            afterwards = features.encode(refitted.transform(self.given_X, owner), owner)
+            afterwards = features.encode(refitted.transform(), owner)
         except ValueError:  # the refitted steps give other columns
             return None
         if _agree(in_training, afterwards):
@@ -161,7 +192,15 @@ class Intake:
 
 
 def take_in(
-    forest: Any, X: Any, y: Any, sample_weight: Any, *, prefit: bool, owner: str, groups: Any = None
+    forest: Any,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    *,
+    prefit: bool,
+    owner: str,
+    groups: Any = None,
+    run: Run | None = None,
 ) -> Intake:
     """Check `X`, and find the forest itself. `y` and `sample_weight` are as the user gave them."""
     codes, model = read_groups(groups), ForestDesign() if forest is None else forest
@@ -175,17 +214,15 @@ def take_in(
             )
         forest = fitted = forest if kinds.has_own_backend(forest) else snapshot(forest)
     forest = _without_categorical_splits(clone(forest), fitted, table)
+    absent_is_missing = kinds.reads_absent_as_missing(forest)
     if fitted is not None and (encoder := _encoder_of(fitted, table)):
-        matrix = Features(encoder).encode(table, f"the {type(fitted).__name__}").copy()
-    elif on_device := device_matrix(table, owner=owner):
-        matrix, encoder = on_device
+        features = Features(encoder, None, absent_is_missing)
+        matrix = features.encode(table, f"the {type(fitted).__name__}", run).copy()
     else:
-        encoder = TableEncoder.fit(table, owner)
-        matrix = encoder.transform(table, owner)
-        if not (matrix.flags.owndata and matrix is not table):
-            matrix = np.array(matrix)
-    features = Features(encoder, found.preprocessing)
-    return Intake(features, matrix, forest, fitted, X, y, owner, codes)
+        features, matrix = Features.fit(table, owner, run, absent_is_missing)
+    features = dataclasses.replace(features, preprocessing=found.preprocessing)
+    wrapping = found.steps, found.supervised, found.scale
+    return Intake(features, matrix, forest, fitted, X, found.y, *wrapping, owner, codes)
 
 
 def _without_categorical_splits(forest: Any, fitted: Any, table: Any) -> Any:

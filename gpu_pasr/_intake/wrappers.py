@@ -1,4 +1,4 @@
-"""Pipelines, search objects and frozen estimators, taken off the forest inside them."""
+"""Pipelines, searches, target transformers and frozen estimators, taken off the forest inside."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn import get_config
 from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.dummy import DummyRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -20,11 +21,14 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.stored import pickled
+from gpu_pasr._core.task import read_numbers
+from gpu_pasr._intake.steps import TrainingSteps, count_rows, fit_transform, reads_outcome
+from gpu_pasr._intake.target import TargetScale, transform_column
 from gpu_pasr._tables.encoder import require_columns
 from gpu_pasr.backends.base import UnsupportedForestError
 from gpu_pasr.backends.sklearn.kinds import check_is_bagged, has_own_backend
 
-_MOST_DENSE_CELLS = 2**29
+_WRAPPERS = (FrozenEstimator, Pipeline, TransformedTargetRegressor)
 
 
 @pickled
@@ -37,36 +41,36 @@ class Preprocessing:
     n_features: int
 
     def transform(self, X: Any, owner: str) -> Any:
-        table = _own_table(X, self.names, owner)
+        table = copy.deepcopy(_own_columns(X, self.names, owner))
         for step in self.steps:
             table = step.transform(table)
-        return _dense(table)
-
-    def refit(self, X: Any, y: Any, owner: str) -> tuple[Preprocessing, Any]:
-        """Clones of the steps fitted anew, and the table that they give a forest to train on."""
-        table, steps = _own_table(X, self.names, owner), [clone(s) for s in self.steps]
-        for step in steps:
-            table = _fit_transform(step, table, y)
-        return Preprocessing(tuple(steps), self.names, self.n_features), _dense(table)
+        return table
 
 
-def _own_table(X: Any, names: tuple[str, ...] | None, owner: str) -> Any:
-    """The columns `names` of `X`. Always a copy, since a step may write to its input or keep it."""
+def _own_columns(X: Any, names: tuple[str, ...] | None, owner: str) -> Any:
+    """The columns `names` of `X`. Steps get a copy, since they may write to it or keep it."""
     found = column_names(X)
     if names is not None and found is not None and found != names:
         require_columns(names, found, owner)
         X = nw.from_native(X).select(names).to_native()
-    return copy.deepcopy(X)
+    return X
 
 
 @dataclass(frozen=True, eq=False)
 class Unwrapped:
-    """The forest itself, which is still the user's object, and the `table` that reaches it."""
+    """The forest itself, which is still the user's object, and the `table` and `y` that reach it.
+
+    `supervised` is the part of `steps` from the first that reads y.
+    """
 
     forest: Any
     is_prefit: bool
-    preprocessing: Preprocessing | None
     table: Any
+    y: Any
+    preprocessing: Preprocessing | None
+    steps: TrainingSteps | None
+    supervised: TrainingSteps | None
+    scale: TargetScale | None
 
 
 def unwrap(
@@ -75,10 +79,18 @@ def unwrap(
     """Find the forest in `model`. What precedes it is fitted, as a clone, unless it is prefit."""
     _check_wrapped_forest(model)
     steps: list[Any] = []
-    table, names = X, column_names(X)
-    while isinstance(model, FrozenEstimator | Pipeline) or _is_search(model):
+    of_target: list[Any] = []
+    outcomes: list[Any] = []
+    table, names, given_y = X, column_names(X), y
+    first_reader, its_table = None, None
+    while isinstance(model, _WRAPPERS) or _is_search(model):
         if isinstance(model, FrozenEstimator):
             model, prefit = model.estimator, True
+        elif isinstance(model, TransformedTargetRegressor):
+            y = read_numbers(y, count_rows(table))
+            model, transformer = _split_target(model, y, prefit)
+            of_target.append(transformer)
+            y = transform_column(transformer, y)
         elif not isinstance(model, Pipeline):
             model = _best_of(model, table, y, sample_weight, groups, prefit)
         else:
@@ -86,17 +98,38 @@ def unwrap(
                 if not steps:
                     if prefit and hasattr(step, "feature_names_in_"):
                         names = tuple(step.feature_names_in_)
-                    table = _own_table(X, names, owner)
+                    X = _own_columns(X, names, owner)
+                    table = copy.deepcopy(X)
+                if first_reader is None and y is not None and reads_outcome(step, table):
+                    first_reader, its_table = len(steps), copy.deepcopy(table)
+                outcomes.append(y)
                 steps.append(copy.deepcopy(step) if prefit else clone(step))
                 if prefit:
                     table = _transform_prefit(steps[-1], table)
                 else:
-                    table = _fit_transform(steps[-1], table, y)
+                    table = fit_transform(steps[-1], table, y)
             model = model.steps[-1][1]
-    if not steps:
-        return Unwrapped(model, prefit, None, X)
-    n_features = len(names) if names else _count_columns(X)
-    return Unwrapped(model, prefit, Preprocessing(tuple(steps), names, n_features), _dense(table))
+    preprocessing = every = supervised = scale = None
+    if steps:
+        preprocessing = Preprocessing(tuple(steps), names, len(names or ()) or _count_columns(X))
+        every = TrainingSteps(tuple(steps), X, tuple(outcomes))
+    if first_reader is not None:
+        tail = slice(first_reader, None)
+        supervised = TrainingSteps(tuple(steps[tail]), its_table, tuple(outcomes[tail]))
+    if of_target:
+        scale = TargetScale.fit(tuple(of_target), read_numbers(given_y, len(y)), y)
+    return Unwrapped(model, prefit, table, y, preprocessing, every, supervised, scale)
+
+
+def _split_target(model: TransformedTargetRegressor, y: Any, prefit: bool) -> tuple[Any, Any]:
+    """The regressor inside, and a fitted transformer of y."""
+    if not prefit:
+        alone = clone(model).set_params(regressor=DummyRegressor(), check_inverse=False)
+        with np.errstate(all="ignore"):
+            return model.regressor, alone.fit(np.zeros((len(y), 1)), y).transformer_
+    if not hasattr(model, "regressor_"):
+        raise not_fitted(model)
+    return model.regressor_, copy.deepcopy(model.transformer_)
 
 
 def not_fitted(estimator: Any) -> NotFittedError:
@@ -170,6 +203,8 @@ def _takes_groups(splitter: Any) -> bool:
 
 def _weight_name(model: Any) -> str:
     """The argument of `fit` that takes weights to the forest."""
+    if isinstance(model, TransformedTargetRegressor):
+        return _weight_name(model.regressor)
     if isinstance(model, Pipeline) and not get_config()["enable_metadata_routing"]:
         return f"{model.steps[-1][0]}__{_weight_name(model.steps[-1][1])}"
     return "sample_weight"
@@ -188,25 +223,8 @@ def _transformers(named_steps: list[tuple[str, Any]]) -> Iterator[Any]:
             yield step
 
 
-def _fit_transform(step: Any, X: Any, y: Any) -> Any:
-    if hasattr(step, "fit_transform") and not isinstance(step, FrozenEstimator):
-        return step.fit_transform(X, y)
-    return step.fit(X, y).transform(X)
-
-
 def _transform_prefit(step: Any, X: Any) -> Any:
     try:
         return step.transform(X)
     except NotFittedError:
         raise not_fitted(step) from None
-
-
-def _dense(table: Any) -> Any:
-    if not sparse.issparse(table):
-        return table
-    if table.shape[0] * table.shape[1] > _MOST_DENSE_CELLS:
-        raise ValueError(
-            f"The pipeline gives a sparse matrix of shape {table.shape}, too large to be made "
-            "dense. Use fewer rows or an encoder with fewer columns."
-        )
-    return table.toarray()

@@ -59,7 +59,8 @@ class PaperRegression(Method):
 
 def _helper(training: Training, design: ForestDesign) -> Backend:
     backend = training.backend
-    return backend.helper(Problem(backend.problem.X, design, groups=training.groups))
+    X = backend.problem.X if training.cross_fit is None else training.X  # maybe on a device
+    return backend.helper(Problem(X, design, groups=training.groups))
 
 
 def _cross_fitted_mean(training: Training, key: int) -> Floats:

@@ -15,6 +15,7 @@ from gpu_pasr._core.groups import shuffled_places, take_groups
 from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.task import Task
+from gpu_pasr._intake.cross_fitting import CrossFit
 from gpu_pasr.backends.base import Backend, Forest, Predictions, Problem
 
 _CROSS_FIT_FOLDS = 5
@@ -24,13 +25,17 @@ _HELPER_TREES, _MOST_HELPER_SAMPLES = 100, 50_000
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The training data and the forest deployed on them. `y` is (n,) or (columns, n)."""
+    """The training data and the forest deployed on them. `y` is (n,) or (columns, n).
+
+    There is a `cross_fit` if a pipeline's steps have seen y. `X` and `held_out` then come from it.
+    """
 
     backend: Backend
     deployed: Forest
     y: Floats
     key: int
     run: Run
+    cross_fit: CrossFit | None = None
 
     @classmethod
     def grow(cls, backend: Backend, y: Floats, key: int, run: Run) -> Training:
@@ -38,7 +43,7 @@ class Training:
 
     @functools.cached_property
     def X(self) -> Floats:
-        return self.backend.problem.host_X
+        return self.backend.problem.host_X if self.cross_fit is None else self.cross_fit.X
 
     @property
     def task(self) -> Task:
@@ -58,6 +63,8 @@ class Training:
 
         These are out of bag where possible, and cross-fitted at rows that every tree drew.
         """
+        if self.cross_fit is not None:
+            return self.cross_fit.held_out(self.backend, self.y, self.key, self.run)
         problem, found = self.backend.problem, None
         if self.groups is None or self.backend.traits.draws_groups:
             found = self.deployed.out_of_bag(self.run)

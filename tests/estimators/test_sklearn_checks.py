@@ -11,6 +11,9 @@ EXPECTED_FAILURES = {
         "scikit-learn's own forests fail this too."
     )
 }
+EXPECTED_FAILURES["check_sample_weight_equivalence_on_sparse_data"] = EXPECTED_FAILURES[
+    "check_sample_weight_equivalence_on_dense_data"
+]
 if not bootstrap_draws_by_weight():
     EXPECTED_FAILURES["check_class_weight_classifiers"] = (
         "Weights in the criterion do not move pure leaves. scikit-learn's own forests pass because "

@@ -254,6 +254,16 @@ def test_what_is_no_bagged_regressor_is_refused(model, message):
         PASRRegressor(model, **TINY).fit(X, Y)
 
 
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"boosting_type": "gbdt"}, "is boosting"), ({"boosting": "rf"}, "is a random forest")],
+)
+def test_lightgbm_is_refused_for_the_true_reason(settings, message):
+    members = {"__module__": "lightgbm.sklearn", "get_params": lambda _: settings}
+    with pytest.raises(ValueError, match=message):
+        PASRRegressor(type("LGBMRegressor", (), members)(), **TINY).fit(X, Y)
+
+
 def test_other_refusals():
     with pytest.raises(ValueError, match="goes with PASRRegressor"):
         PASRClassifier(forest(), **TINY).fit(X, LABELS)

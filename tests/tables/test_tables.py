@@ -9,7 +9,6 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
-from scipy import sparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils.estimator_checks import check_estimator
@@ -202,7 +201,6 @@ def test_a_query_column_of_another_kind_is_refused(train, query, message):
         ([[1, 2], [3]], ValueError, "differ in length"),
         ("data.csv", ValueError, "got str"),
         (None, ValueError, "got NoneType"),
-        (sparse.eye_array(3), TypeError, "sparse.*toarray"),
     ],
 )
 def test_bad_tables_are_refused(X, error, message):
@@ -229,7 +227,7 @@ class EncodedTree(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self):
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
 

@@ -37,6 +37,11 @@ def has_own_backend(forest: Any) -> bool:
     return _descends_from(forest, "cuml.", "xgboost.")
 
 
+def reads_absent_as_missing(forest: Any) -> bool:
+    """To XGBoost, a cell that a sparse matrix leaves out is missing, and not zero."""
+    return _descends_from(forest, "xgboost.")
+
+
 def is_bagging(forest: Any) -> bool:
     return isinstance(forest, _BAGGING)
 
@@ -91,6 +96,12 @@ def check_is_bagged(forest: Any) -> None:
                 "that to its constructor."
             )
         return
+    if _is_lightgbm_forest(forest):
+        raise UnsupportedForestError(
+            f"{name} is a random forest in this mode, but no backend here can grow LightGBM's "
+            "trees again, and another library's would give other error bars. Use a "
+            "ForestDesign, or a random forest from scikit-learn or XGBoost."
+        )
     if any(word in kind.__name__ for kind in type(forest).__mro__ for word in _BOOSTING_WORDS):
         raise UnsupportedForestError(
             f"{name} is boosting: each tree is fitted to the errors of those before it, so the "
@@ -105,6 +116,16 @@ def check_is_bagged(forest: Any) -> None:
         "forest must be a ForestDesign, a random forest from scikit-learn, cuML or XGBoost, extra "
         f"trees or bagging, or a Pipeline or search object that ends in one; got {name}."
     )
+
+
+def _is_lightgbm_forest(forest: Any) -> bool:
+    if not _descends_from(forest, "lightgbm."):
+        return False
+    settings = (
+        forest.get_params() if hasattr(forest, "get_params") else getattr(forest, "params", {})
+    )
+    modes = (settings.get(alias) for alias in ("boosting_type", "boosting", "boost"))
+    return any(mode in ("rf", "random_forest") for mode in modes)
 
 
 def regrowable(forest: Any, **settings: Any) -> Any:
