@@ -48,7 +48,8 @@ def compare_designs(
         A row for each design. "covariance_floor" with its "floor_standard_error", "reuse",
         "alignment" and "monte_carlo_variance" are means over the query rows, and
         "effective_neighbors" is their median. "oob_error" is the mean squared out-of-bag error on
-        `y`. For classes, each is a mean over the classes' probabilities.
+        `y`, with its "oob_standard_error"; "oob_gap_standard_error" is that of its gap to the
+        lowest. For classes, each is a mean over the classes' probabilities.
     """
     if not isinstance(estimator, PASRRegressor | PASRClassifier):
         raise TypeError(

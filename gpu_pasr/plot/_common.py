@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,15 @@ from gpu_pasr._tables.columns import quoted_list
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, SKY, ORANGE, VERMILION = "#0072B2", "#56B4E9", "#E69F00", "#D55E00"
+GREEN, PURPLE = "#009E73", "#CC79A7"
 INK, GREY = "#222222", "#BBBBBB"
+#: The properties that keep matplotlib from reading a text's dollar signs as maths.
+LITERAL = {"parse_math": False, "usetex": False}
+_LINE_LENGTH = 26
+_OUTSIDE: dict[str, dict[str, Any]] = {
+    "beside": {"loc": "upper left", "bbox_to_anchor": (1, 1)},
+    "above": {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2},
+}
 _COLUMN_WORDS = {
     "probability": "probability of {}",
     "quantile": "{} quantile",
@@ -57,12 +66,40 @@ def get_axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1]
 
 
-def finish(ax: Any, xlabel: str, ylabel: str, legend_at: str) -> None:
-    """Label `ax` and add its legend. Labels may be users' text, so none is parsed as maths."""
+def finish(ax: Any, xlabel: str, ylabel: str, legend_at: str, **legend_options: Any) -> None:
+    """Label `ax` and add its legend. Labels may be users' text, so none is parsed as maths.
+
+    `legend_at` is one of matplotlib's places inside the axes, or "beside" or "above" them.
+    """
     ax.spines[["top", "right"]].set_visible(False)
-    legend = ax.legend(loc=legend_at, framealpha=0.85, edgecolor="none")
+    place = _OUTSIDE.get(legend_at, {"loc": legend_at})
+    legend = ax.legend(**place, framealpha=0.85, edgecolor="none", **legend_options)
     for text in (ax.set_xlabel(xlabel), ax.set_ylabel(ylabel), *legend.get_texts()):
-        text.set(parse_math=False, usetex=False)
+        text.set(**LITERAL)
+
+
+def wrapped(name: Any) -> str:
+    """A user's name for something, in lines short enough to leave room for the picture."""
+    return textwrap.fill(str(name), _LINE_LENGTH)
+
+
+def short_number(value: float, _position: Any = None) -> str:
+    """A tick's label that needs no multiplier in the corner: 0.25, 1,500, 20k, 1.5M."""
+    for size, smallest, suffix in ((1e9, 1e9, "G"), (1e6, 1e6, "M"), (1e3, 1e4, "k")):
+        if smallest <= abs(value) < 1e12:
+            return f"{value / size:.6g}{suffix}"
+    return f"{value:,.6g}"
+
+
+def use_log_axis(ax: Any) -> None:
+    """Give the vertical axis a log scale, with plain numbers at its ticks. Call after drawing."""
+    from matplotlib import ticker
+
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    ax.yaxis.set_major_formatter(short_number)
+    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def pick_column(uncertainty: Uncertainty, label: Any) -> tuple[Any, str]:

@@ -11,6 +11,7 @@ from gpu_pasr._inference.joint.results import PartialDependence
 from gpu_pasr.plot import _common as common
 
 _COLOURS = (common.BLUE, common.VERMILION, common.ORANGE, common.SKY, common.INK)
+_LETTERS_ACROSS = 36
 
 
 class PartialDependenceDisplay(common.Display):
@@ -85,13 +86,15 @@ class PartialDependenceDisplay(common.Display):
         pointwise.set_label(f" {100 * result.confidence_level:g}% pointwise")
         simultaneous.set_label(f" {100 * result.confidence_level:g}% simultaneous")
         if as_points:
-            ax.set_xticks(order, list(map(str, result.grid)), parse_math=False, usetex=False)
+            levels = list(map(str, result.grid))
+            is_long = len(levels) * max(map(len, levels)) > _LETTERS_ACROSS
+            ax.set_xticks(order, levels, rotation=90 if is_long else 0, **common.LITERAL)
             ax.set_xlim(-0.5, len(order) - 0.5)
+        elif ax.xaxis.have_units():  # dates
+            ax.tick_params(axis="x", labelrotation=90)
         name = result.feature if isinstance(result.feature, str) else f"feature {result.feature}"
         is_crowded = as_points or len(labels) > 1
-        common.finish(ax, name, "partial dependence", "upper left" if is_crowded else "best")
-        if is_crowded:
-            ax.get_legend().set_bbox_to_anchor((1, 1))
+        common.finish(ax, name, "partial dependence", "beside" if is_crowded else "best")
 
 
 def _fits_an_axis(grid: np.ndarray) -> bool:

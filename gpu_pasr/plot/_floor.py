@@ -15,6 +15,7 @@ from gpu_pasr.plot import _common as common
 class FloorDisplay(common.Display):
     """A prediction's variance, ``floor + tree_variance / trees``, averaged over rows.
 
+    Both axes are logarithmic, since one tree can vary a hundred times as much as the floor.
     Build one with `from_estimator` or `from_predictions`.
 
     Parameters
@@ -100,10 +101,16 @@ class FloorDisplay(common.Display):
         ax.fill_between(
             trees, floor, curve, color=common.ORANGE, alpha=0.4, lw=0, label="removed by more trees"
         )
-        ax.axhline(floor, color=common.BLUE, ls="--", label=f"covariance floor ({floor:.3g})")
+        level = common.short_number(float(f"{floor:.3g}"))
+        ax.axhline(floor, color=common.BLUE, ls="--", label=f"covariance floor ({level})")
         above = f", {own / floor - 1:.1%} above the floor" if floor > 0 else ""
         words = f"this forest: {deployed:,} {'tree' if deployed == 1 else 'trees'}{above}"
         ax.plot(deployed, own, "o", color=common.VERMILION, label=words, clip_on=False)
-        ax.set(xscale="log", xlim=(1, trees[-1]), ylim=(0, None))
+        ax.set(xscale="log", xlim=(1, trees[-1]))
         ax.xaxis.set_major_formatter("{x:,.0f}")
+        if curve[-1] > 0:
+            # Room for the legend over a curve that is nearly flat, and a fifth under the floor.
+            low, top = floor or curve[-1], max(1.2 * curve[0], 4 * curve[-1])
+            ax.set_ylim(low * (low / top) ** 0.25, top)
+            common.use_log_axis(ax)
         common.finish(ax, "trees", f"mean variance of the {self.name}", "upper right")

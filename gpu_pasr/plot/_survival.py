@@ -7,18 +7,20 @@ from typing import Any, Self
 import numpy as np
 
 from gpu_pasr._inference.uncertainty import Uncertainty
-from gpu_pasr.plot._common import BLUE, INK, ORANGE, SKY, VERMILION, Display, finish
+from gpu_pasr.plot import _common as common
 
-_COLOURS = (BLUE, ORANGE, INK, VERMILION, SKY)
-_MARKERS = "os"
+_COLOURS = (common.BLUE, common.ORANGE, common.INK, common.GREEN, common.PURPLE)
+_MARKERS, _OUTLINES = "os", ("--", ":")
+_TOTAL_SHADE = 0.18
 _MOST_ROWS = len(_COLOURS) * len(_MARKERS)
 _MOST_TIMES_AS_POINTS = 4
 
 
-class SurvivalDisplay(Display):
+class SurvivalDisplay(common.Display):
     """Each row's survival curve, with its pointwise confidence band.
 
-    Times are joined by straight lines; four times or fewer are drawn as points with bars.
+    Curves start from 1 at time 0, and times are joined by straight lines. A band is outlined in
+    its curve's colour. Four times or fewer get bars instead.
 
     Parameters
     ----------
@@ -68,19 +70,33 @@ class SurvivalDisplay(Display):
         times, n_rows = np.asarray(result.labels), len(result.prediction)
         names = [f"Row {row}" for row in range(n_rows)] if result.index is None else result.index
         as_points = len(times) <= _MOST_TIMES_AS_POINTS
-        draw = ax.vlines if as_points else ax.fill_between
         # Bars at one time stand side by side.
         offsets = as_points * 0.015 * times[-1] * (np.arange(n_rows) - (n_rows - 1) / 2)
         for row, (name, offset) in enumerate(zip(names, offsets, strict=True)):
-            x, colour = times + offset, _COLOURS[row % len(_COLOURS)]
-            style = _MARKERS[row // len(_COLOURS)] + ("" if as_points else "-")
-            # A legend leaves out a label that starts with an underscore.
-            label = f" {name}" if str(name).startswith("_") else str(name)
-            size = 6 if as_points else 3
-            ax.plot(x, result.prediction[row], style, color=colour, markersize=size, label=label)
-            band = {"color": colour, "alpha": 0.25, "linewidth": 5 if as_points else 0}
-            draw(x, result.lower[row], result.upper[row], **band)
+            x, colour = np.r_[0, times + offset], _COLOURS[row % len(_COLOURS)]
+            curve, lower, upper = (
+                np.r_[1, values[row]] for values in (result.prediction, result.lower, result.upper)
+            )
+            lap = row // len(_COLOURS)
+            ax.plot(
+                x,
+                curve,
+                color=colour,
+                linestyle=":" if as_points else "-",
+                linewidth=1 if as_points else 2,
+                marker=_MARKERS[lap],
+                markersize=6 if as_points else 4,
+                markevery=slice(1, None),
+                # The space keeps a label that starts with an underscore in the legend.
+                label=" " + common.wrapped(name).replace("\n", "\n "),
+            )
+            if as_points:
+                ax.vlines(x[1:], lower[1:], upper[1:], color=colour, alpha=0.5, linewidth=3)
+                continue
+            # Shades that overlap make new colours, so together they stay faint.
+            ax.fill_between(x, lower, upper, color=colour, alpha=_TOTAL_SHADE / n_rows, lw=0)
+            ax.plot(x, np.c_[lower, upper], color=colour, linestyle=_OUTLINES[lap], linewidth=1)
         ax.set_ylim(-0.02, 1.02)
         ax.set_xlim(left=min(0, times[0] + offsets[0]))
         level = f"{100 * result.confidence_level:g}%"
-        finish(ax, "Time", f"Survival probability, with {level} pointwise bounds", "best")
+        common.finish(ax, "Time", f"Survival, with {level} pointwise bounds", "beside")

@@ -272,10 +272,11 @@ def test_the_display_draws_each_rows_curve_and_bounds(sample, times):
     X = pd.DataFrame(sample[0], index=[f"_${row}^$" for row in range(150)])
     model = make(times=times).fit(X, *sample[1:])
     result = SurvivalDisplay.from_estimator(model, X[:2], ax=ax).uncertainty
-    for row, (line, band) in enumerate(zip(ax.lines, ax.collections, strict=True)):
-        np.testing.assert_array_equal(line.get_ydata(), result.prediction[row])
+    curves = ax.get_legend_handles_labels()[0]
+    for row, (line, band) in enumerate(zip(curves, ax.collections, strict=True)):
+        np.testing.assert_array_equal(line.get_ydata(), [1, *result.prediction[row]])
         heights = np.concatenate([path.vertices[:, 1] for path in band.get_paths()])
-        assert set(heights) == {*result.lower[row], *result.upper[row]}
+        assert {1, *heights} == {1, *result.lower[row], *result.upper[row]}
     assert [text.get_text().strip() for text in ax.get_legend().get_texts()] == list(X.index[:2])
     with pytest.raises(ValueError, match="At most 10 curves"):
         SurvivalDisplay.from_estimator(model, X[:11], ax=ax)

@@ -81,7 +81,10 @@ def test_the_variance_parts_stack_to_the_total(regressor, noise):
     found = regressor.predict_uncertainty(X)
     display = VarianceDisplay.from_predictions(found, noise=noise)
     total = found.standard_error**2 + noise * found.noise_variance
-    assert_allclose(display.ax_.patches[-1].get_data().values, np.sort(total))
+    assert_allclose(display.total_ax_.patches[0].get_data().values, np.sort(total))
+    floors, *_, whole = (patch.get_data().values for patch in display.ax_.patches)
+    assert_allclose(floors, (found.covariance_floor / total)[total.argsort()])
+    assert_allclose(whole, 1)
 
 
 def test_the_curve_passes_through_the_forests_own_variance(regressor):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.design import ForestDesign
@@ -45,7 +46,7 @@ def tabulate_designs(
         name: _backend_for(name, problem, design, n_noise, derive(key, 1), call.run)
         for name, (design, n_noise) in designs.items()
     }
-    table, forest_key = [], derive(plan.key, Purpose.DEPLOYED)
+    table, losses, forest_key = [], [], derive(plan.key, Purpose.DEPLOYED)
     for name in designs:
         backend = backends.pop(name)
         run = reserve_working_memory(backend, resources)
@@ -59,11 +60,26 @@ def tabulate_designs(
         else:
             queries, replicates = _with_noise(given, designs[name][1], derive(key, 2), run), plan
         row = _mean_variances(backend, replicates, queries, run)
-        row["oob_error"] = np.mean((task.targets(y) - held_out) ** 2)
+        losses.append(np.mean((task.targets(y) - held_out) ** 2, axis=1) * task.scale**2)
         row = {column: value * task.scale**2 for column, value in row.items()}
         row["effective_neighbors"] = np.median(effective_neighbors(forest, queries, run))
         table.append(row)
-    return pd.DataFrame(table, index=pd.Index(list(designs), name="design", tupleize_cols=False))
+    index = pd.Index(list(designs), name="design", tupleize_cols=False)
+    frame = pd.DataFrame(table, index=index).assign(**_out_of_bag_columns(np.array(losses)))
+    frame.insert(len(table[0]) - 1, "oob_error", frame.pop("oob_error"))  # its released place
+    return frame
+
+
+def _out_of_bag_columns(losses: Floats) -> dict[str, Floats]:
+    """From each design's loss at each row. Designs share the rows, so their gaps vary less."""
+    errors = losses.mean(axis=1)
+    unit = errors.max() or 1.0  # the square of a squared error could overflow
+    relative = losses / unit
+    return {
+        "oob_error": errors,
+        "oob_standard_error": unit * stats.sem(relative, axis=1),
+        "oob_gap_standard_error": unit * stats.sem(relative - relative[errors.argmin()], axis=1),
+    }
 
 
 def _backend_for(

@@ -46,6 +46,23 @@ def test_a_row_is_what_the_estimator_itself_reports(paper, continuous):
     assert row.oob_error == pytest.approx(expected, rel=0.08)
 
 
+def test_the_errors_of_the_out_of_bag_error_and_of_its_gaps(paper, continuous):
+    y, leaves = 9 * continuous, (1, 25)
+    designs = {leaf: ForestDesign(200, 3, min_samples_leaf=leaf) for leaf in leaves}
+    estimator = PASRRegressor(ForestDesign(10), **SMALL | {"n_replicates": 2})
+    table = compare_designs(estimator, paper.X, y, designs)
+    others = RandomForestRegressor(200, max_features=3, oob_score=True, random_state=0)
+    deep, shallow = (
+        (others.set_params(min_samples_leaf=leaf).fit(paper.X, y).oob_prediction_ - y) ** 2
+        for leaf in leaves
+    )
+    # The trees' randomness moves these by about 5%.
+    expected = np.std([deep, shallow, deep - shallow], axis=1, ddof=1) / np.sqrt(len(y))
+    np.testing.assert_allclose(table.oob_standard_error, expected[:2], rtol=0.15)
+    gaps = table.sort_values("oob_error").oob_gap_standard_error
+    np.testing.assert_allclose(gaps, [0, expected[2]], rtol=0.15)
+
+
 def test_noise_columns_spread_the_weights_and_lower_reuse(paper, continuous):
     bagging = ForestDesign(200, max_features=None)
     designs = {"plain": bagging, "augmented": (bagging, 20)}
