@@ -10,8 +10,10 @@ from gpu_pasr._estimators.classifier import PASRClassifier as PASRClassifier
 from gpu_pasr._estimators.designs import compare_designs as compare_designs
 from gpu_pasr._estimators.quantile import PASRQuantileRegressor as PASRQuantileRegressor
 from gpu_pasr._estimators.regressor import PASRRegressor as PASRRegressor
+from gpu_pasr._estimators.scoring import interval_scorer as interval_scorer
 from gpu_pasr._estimators.survival import PASRSurvival as PASRSurvival
 from gpu_pasr._inference.diagnostics.results import Diagnostics as Diagnostics
+from gpu_pasr._inference.evaluation.result import Evaluation as Evaluation
 from gpu_pasr._inference.joint.results import Contrast as Contrast
 from gpu_pasr._inference.joint.results import PartialDependence as PartialDependence
 from gpu_pasr._inference.uncertainty import Uncertainty as Uncertainty

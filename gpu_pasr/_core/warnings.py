@@ -2,6 +2,11 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
 class PASRWarning(UserWarning):
@@ -12,7 +17,20 @@ class PASRWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the line of the user's code that called the package."""
+    for record in _RECORDS.get():
+        record.append(message)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("gpu_pasr."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PASRWarning, stacklevel=level)
+
+
+@contextmanager
+def recorded() -> Iterator[list[str]]:
+    """Yield a list that gains this thread's warnings. They are raised as usual, filters and all."""
+    record: list[str] = []
+    token = _RECORDS.set((*_RECORDS.get(), record))
+    try:
+        yield record
+    finally:
+        _RECORDS.reset(token)

@@ -14,6 +14,7 @@ from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.checks import check_flag, check_training_shape
 from gpu_pasr._core.keys import root_key
 from gpu_pasr._core.run import Run
+from gpu_pasr._estimators.checking import CheckingMixin
 from gpu_pasr._estimators.joint import JointInferenceMixin
 from gpu_pasr._estimators.own_design import OwnDesignMixin
 from gpu_pasr._estimators.saving import SavingMixin
@@ -34,7 +35,7 @@ from gpu_pasr.backends.choice import Choice, choose_backend
 from gpu_pasr.backends.weights import warn_if_weights_shrink_the_sample
 
 
-class PASREstimator(JointInferenceMixin, OwnDesignMixin, SavingMixin):
+class PASREstimator(CheckingMixin, JointInferenceMixin, OwnDesignMixin, SavingMixin):
     """A subclass reads its outcome, calls `_fit`, and provides `_fit_method`."""
 
     forest: Any

@@ -9,21 +9,24 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats, Indices
-from gpu_pasr._core.design import count_features
+from gpu_pasr._core.design import ForestDesign, count_features
+from gpu_pasr._core.groups import check_groups
 from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import Task, mean_task
 from gpu_pasr._core.warnings import warn
 from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._estimators.checking import remembers_warnings
 from gpu_pasr._estimators.inputs import native_design, read_indicator, read_quantity
 from gpu_pasr._estimators.options import document_shared_options
+from gpu_pasr._inference.evaluation.result import Evaluation
 from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.causal import CausalMethod
 from gpu_pasr._nuisance.centring import Centring
 from gpu_pasr._nuisance.training import Training
-from gpu_pasr.backends.base import Backend
+from gpu_pasr.backends.base import Backend, Problem
 
 _FEWEST_IN_ARM = 5
 _FEWEST_GROUPS_IN_ARM, _ENOUGH_GROUPS_IN_ARM = 3, 10
@@ -62,6 +65,7 @@ class PASRCausal(PASREstimator):
         "max_features": "sqrt+20",
     }
 
+    @remembers_warnings
     def fit(self, X: Any, y: Any, treatment: Any, groups: Any = None) -> Self:
         """Centre the data, grow the forest, fit the laws, and settle the number of replicates.
 
@@ -93,7 +97,7 @@ class PASRCausal(PASREstimator):
             groups=groups,
         )
         n_rows, n_features = intake.X.shape
-        outcomes = read_quantity(y, n_rows, "y", "Code a yes or no as 1 or 0.")
+        outcomes = _read_y(y, n_rows)
         treatment = _read_treatment(treatment, n_rows)
         if self.forest is None:  # released checkpoints know this design by its count
             count = count_features(design.max_features, n_features, Task("effect"))
@@ -107,12 +111,59 @@ class PASRCausal(PASREstimator):
         _warn_of_poor_overlap(self.propensity_)
         return self
 
+    def evaluate(
+        self,
+        X: Any = None,
+        y: Any = None,
+        treatment: Any = None,
+        *,
+        confidence_level: Any = 0.95,
+        groups: Any = None,
+        sample_weight: Any = None,
+    ) -> Evaluation:
+        """Check the effects and their intervals against plain estimates, overall and by slice.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p), optional
+            Rows that the model was not fitted on. By default the training rows, out of bag.
+        y, treatment : array-like of shape (m,), optional
+            As for `fit`. Their means given X are cross-fitted on these rows, which takes a few
+            hundred of them.
+        confidence_level : float, default=0.95
+        groups, sample_weight : array-like of shape (m,), optional
+            As for `PASRRegressor.evaluate`.
+
+        Returns
+        -------
+        Evaluation
+        """
+        return self._evaluate(X, (y, treatment), confidence_level, groups, sample_weight)
+
+    def _read_held_out(
+        self, outcome: tuple[Any, ...], queries: Floats, groups: Indices | None
+    ) -> Floats:
+        if outcome[1] is None:
+            raise ValueError("evaluate needs each row's treatment: call evaluate(X, y, treatment).")
+        y, treatment = _read_y(outcome[0], len(queries)), _read_treatment(outcome[1], len(queries))
+        call, units = self._call(), mean_task(y)
+        problem = Problem(queries, ForestDesign(), groups=check_groups(groups, len(queries)))
+        backend, key = call.fitted.backend.helper(problem), call.fitted.plan.key
+        centring = Centring.fit(
+            backend, units.to_working_units(y), treatment, derive(key, Purpose.BOOSTING), call.run
+        )
+        return centring.columns * [[units.scale], [1]]
+
     def _prepare_outcome(
         self, backend: Backend, y: Floats, key: int, run: Run
     ) -> tuple[Floats, Callable[[Training], Method]]:
         with run.phase("Local centring") as shown:
             centring = Centring.fit(backend, y[0], y[1], derive(key, Purpose.BOOSTING), shown)
         return centring.columns, functools.partial(CausalMethod.fit, centring)
+
+
+def _read_y(y: Any, n_rows: int) -> Floats:
+    return read_quantity(y, n_rows, "y", "Code a yes or no as 1 or 0.")
 
 
 def _read_treatment(values: Any, n_rows: int) -> Floats:

@@ -6,13 +6,16 @@ import os
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import ClassifierMixin
 
-from gpu_pasr._core.arrays import Floats, from_any_library
+from gpu_pasr._core.arrays import Floats, Indices, from_any_library
 from gpu_pasr._core.checks import check_choice, check_flag, check_sample_weight
 from gpu_pasr._core.stored import saved
-from gpu_pasr._core.task import classes_task, read_classes
+from gpu_pasr._core.task import classes_task, read_classes, read_column
+from gpu_pasr._core.warnings import warn
 from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._estimators.checking import remembers_warnings
 from gpu_pasr._estimators.diagnostics import DiagnosticsMixin
 from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._inference import pointwise
@@ -22,6 +25,7 @@ from gpu_pasr._methods.calibrated import CalibratedClassification
 from gpu_pasr._methods.paper import PaperClassification
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr._nuisance.user_models import check_user_model
+from gpu_pasr._tables.columns import quoted_list
 
 
 @saved
@@ -79,6 +83,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
     ) -> None:
         self._store_arguments(locals())
 
+    @remembers_warnings
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Grow the forest, fit the outcome's law, and settle the number of replicates.
 
@@ -127,6 +132,22 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
     @property
     def _labels(self) -> np.ndarray:
         return self.classes_
+
+    def _read_held_out(
+        self, outcome: tuple[Any, ...], queries: Floats, groups: Indices | None
+    ) -> Floats:
+        """A class that was not in training gets the code -1."""
+        labels = read_column(outcome[0], len(queries), "y")
+        codes = pd.Index(self.classes_.tolist(), dtype=object).get_indexer(labels.tolist())
+        if unseen := pd.unique(labels[codes < 0]).tolist():
+            message = (
+                f"y has labels that are not among the classes {quoted_list(self.classes_.tolist())}"
+                f": {quoted_list(unseen)}."
+            )
+            if (codes < 0).all():
+                raise ValueError(f"{message} Give y the labels and the type that it had in fit.")
+            warn(f"{message} Those rows count against every class.")
+        return codes.astype(np.float64)
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the most probable class.

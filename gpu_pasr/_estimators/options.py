@@ -41,6 +41,10 @@ _ATTRIBUTES = """backend_ : str
     floor_reason_ : str
     n_replicates_, trees_per_forest_ : int
         With a learned floor, only joint inference and diagnostics grow these.
+    oob_score_ : float
+        The score on the training rows, each predicted by trees that did not see it.
+    fit_warnings_ : tuple of str
+        What `fit` warned of.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Present if X had column names."""

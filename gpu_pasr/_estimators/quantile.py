@@ -7,7 +7,6 @@ import os
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
-from sklearn.metrics import d2_pinball_score
 
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.checks import check_sample_weight, is_integer, is_real
@@ -16,8 +15,10 @@ from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import Task, mean_task, read_numbers
 from gpu_pasr._core.warnings import warn
 from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._estimators.checking import remembers_warnings
 from gpu_pasr._estimators.inputs import native_design
 from gpu_pasr._estimators.options import document_shared_options
+from gpu_pasr._inference.scores import pinball_score
 from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.quantile import QuantileMethod
@@ -74,6 +75,7 @@ class PASRQuantileRegressor(PASREstimator):
     ) -> None:
         self._store_arguments(locals())
 
+    @remembers_warnings
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Grow the forest, fit the outcome's law, and settle the number of replicates.
 
@@ -169,12 +171,8 @@ class PASRQuantileRegressor(PASREstimator):
         predictions = self.predict(X)
         outcomes = read_numbers(y, len(predictions))
         weights = check_sample_weight(sample_weight, len(outcomes))
-        columns = predictions.reshape(len(outcomes), -1).T
-        scores = [
-            d2_pinball_score(outcomes, column, sample_weight=weights, alpha=level)
-            for level, column in zip(self.quantiles_.ravel(), columns, strict=True)
-        ]
-        return float(np.mean(scores))
+        columns = predictions.reshape(len(outcomes), -1)
+        return pinball_score(outcomes, columns, self.quantiles_.ravel(), weights)
 
 
 def _read_quantiles(quantiles: Any) -> Floats:

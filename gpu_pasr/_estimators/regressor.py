@@ -12,9 +12,10 @@ from gpu_pasr._core.checks import check_choice, check_flag, check_sample_weight
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import mean_task, read_numbers
 from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._estimators.checking import remembers_warnings
 from gpu_pasr._estimators.diagnostics import DiagnosticsMixin
 from gpu_pasr._estimators.options import document_shared_options
-from gpu_pasr._inference import pointwise
+from gpu_pasr._inference import out_of_bag, pointwise
 from gpu_pasr._inference.uncertainty import Uncertainty
 from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
@@ -49,6 +50,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
     {shared_attributes}
     """
 
+    _target = "outcome"
     method: str
     prefit: bool
     mean_model: Any
@@ -77,6 +79,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
     ) -> None:
         self._store_arguments(locals())
 
+    @remembers_warnings
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Grow the forest, fit the outcome's law, and settle the number of replicates.
 
@@ -183,3 +186,23 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
         """
         check_choice("target", target, _TARGETS)
         return pointwise.uncertainty(self._call(), X, confidence_level, target)
+
+    def oob_uncertainty(
+        self, confidence_level: float = 0.95, *, target: str = "outcome"
+    ) -> Uncertainty:
+        """Return `predict_uncertainty` for the training rows, each judged as if it were new.
+
+        It grows the replicates once for each of five folds, even if the floor is learned.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+        target : {"outcome", "mean"}, default="outcome"
+
+        Returns
+        -------
+        Uncertainty
+            With arrays of shape (n,), in the order of the training rows and with their index.
+        """
+        check_choice("target", target, _TARGETS)
+        return out_of_bag.uncertainty(self._call(), confidence_level, target)

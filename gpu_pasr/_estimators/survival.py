@@ -7,16 +7,18 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.checks import is_real
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import Task
 from gpu_pasr._core.warnings import warn
 from gpu_pasr._estimators.base import PASREstimator
+from gpu_pasr._estimators.checking import remembers_warnings
 from gpu_pasr._estimators.inputs import native_design, read_indicator, read_quantity
 from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._inference.concordance import concordance
+from gpu_pasr._inference.evaluation.result import Evaluation
 from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.survival import SurvivalMethod
@@ -76,6 +78,7 @@ class PASRSurvival(PASREstimator):
     ) -> None:
         self._store_arguments(locals())
 
+    @remembers_warnings
     def fit(self, X: Any, y: Any, event: Any = None, groups: Any = None) -> Self:
         """Grow the forest, fit the laws of event and censoring times, and settle the replicates.
 
@@ -133,6 +136,40 @@ class PASRSurvival(PASREstimator):
         survival = self.predict(X)
         risk = -survival.reshape(len(survival), -1).mean(axis=1)
         return concordance(risk, *_read_outcome(y, event, len(risk), "score"))
+
+    def evaluate(
+        self,
+        X: Any = None,
+        y: Any = None,
+        event: Any = None,
+        *,
+        confidence_level: Any = 0.95,
+        groups: Any = None,
+        sample_weight: Any = None,
+    ) -> Evaluation:
+        """Check the curves and their bands against Kaplan and Meier's, overall and by slice.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (m, p), optional
+            Rows that the model was not fitted on. By default the training rows, out of bag.
+        y, event : array-like of shape (m,), optional
+            As for `fit`.
+        confidence_level : float, default=0.95
+        groups, sample_weight : array-like of shape (m,), optional
+            As for `PASRRegressor.evaluate`.
+
+        Returns
+        -------
+        Evaluation
+        """
+        return self._evaluate(X, (y, event), confidence_level, groups, sample_weight)
+
+    def _read_held_out(
+        self, outcome: tuple[Any, ...], queries: Floats, groups: Indices | None
+    ) -> Floats:
+        y, event = outcome
+        return np.stack(_read_outcome(y, event, len(queries), "evaluate"))
 
     def _fit_method(self, training: Training) -> Method:
         return SurvivalMethod.fit(training)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy.special import ndtri
 
 from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.run import Run
+from gpu_pasr._nuisance.training import Training
 from gpu_pasr.backends.base import Predictions
 from gpu_pasr.laws.base import Law
 
@@ -79,6 +81,13 @@ class Method(ABC):
     def needs_replicates(self, target: str) -> bool:
         """Whether the margins for `target` use the floor."""
         return True
+
+    def for_fold(self, kept: Indices, others: Callable[[], Training]) -> tuple[Method, Law]:
+        """The method for the training rows that are not `kept`, and the law at those that are.
+
+        A method that does not honour `Parts.training_rows` must fit its models again on `others()`.
+        """
+        return self, self.law.take(kept)
 
     @abstractmethod
     def margins(self, parts: Parts, levels: Floats, target: str, run: Run) -> Margins:

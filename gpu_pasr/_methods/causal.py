@@ -26,10 +26,13 @@ from gpu_pasr.laws.causal import ArmNoise, CausalLaw
 @saved
 @dataclass(frozen=True, eq=False)
 class CausalMethod(BiasAwareMethod):
+    """`held_out`, (n, 1), is the surface at each training row from models that did not see it."""
+
     law: CausalLaw
     surface: Surface
     surface_error: SurfaceError
     sum_allowance: SumAllowance
+    held_out: Floats | None = None
 
     @classmethod
     def fit(cls, centring: Centring, training: Training) -> CausalMethod:
@@ -48,7 +51,8 @@ class CausalMethod(BiasAwareMethod):
         )
         law = CausalLaw(centring.propensity, effect[:, 0], *arms)
         confounding = (tuned.CENTRING_ERROR_CORRELATION * centring.largest_bias) ** 2
-        return cls(law, surface, error, SumAllowance.fit(X, error.noise / len(X), confounding))
+        for_sums = SumAllowance.fit(X, error.noise / len(X), confounding)
+        return cls(law, surface, error, for_sums, held_out)
 
     @property
     def fewest_trees(self) -> int:
@@ -67,7 +71,10 @@ class CausalMethod(BiasAwareMethod):
         return (treated / law.propensity + control / (1 - law.propensity))[:, None]
 
     def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
-        surface = self.surface.predict(parts.queries, parts.deployed.mean, run)
+        if parts.training_rows is None or self.held_out is None:
+            surface = self.surface.predict(parts.queries, parts.deployed.mean, run)
+        else:
+            surface = self.held_out[parts.training_rows]
         error = self.surface_error
         return surface, error.variance(error.noise) + self.sum_allowance.common
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.groups import shuffled_places
 from gpu_pasr._core.keys import Purpose, derive
@@ -16,6 +17,7 @@ from gpu_pasr._core.stored import saved
 from gpu_pasr._methods.base import Margins, Method, Parts, normal_margin
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr.backends.base import Backend, Forest, Problem
+from gpu_pasr.laws.base import Law
 from gpu_pasr.laws.categorical import CategoricalLaw
 from gpu_pasr.laws.gaussian import GaussianLaw
 
@@ -47,6 +49,10 @@ class PaperRegression(Method):
         variance = forest.predict(training.X, training.run).mean[:, 0]
         law = GaussianLaw((first + second) / 2, np.sqrt(np.maximum(variance, smallest)))
         return cls(law, forest, smallest)
+
+    def for_fold(self, kept: Indices, others: Callable[[], Training]) -> tuple[Method, Law]:
+        fold = PaperRegression.fit(others())
+        return fold, fold.law
 
     def margins(self, parts: Parts, levels: Floats, target: str, run: Run) -> Margins:
         noise = self.variance_forest.predict(parts.queries, run).mean

@@ -9,22 +9,24 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpu_pasr._core import tuned
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.design import count_design
 from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
-from gpu_pasr._methods.base import Parts
+from gpu_pasr._methods.base import Method, Parts
 from gpu_pasr._methods.bias import BiasAwareMethod
 from gpu_pasr._methods.strata import SumAllowance
 from gpu_pasr._nuisance.shape import ShapeModel
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr.backends.base import Problem
+from gpu_pasr.laws.base import Law
 from gpu_pasr.laws.shaped import LatentLaw, ShapedLaw
 
 _MOST_TREES = 2000
@@ -109,6 +111,10 @@ class QuantileMethod(BiasAwareMethod):
         error = self.model.location.error
         inherited = error.with_bias(squared_bias).inherited - error.inherited
         return dataclasses.replace(self, inherited=inherited)
+
+    def for_fold(self, kept: Indices, others: Callable[[], Training]) -> tuple[Method, Law]:
+        fold = QuantileMethod.fit(others())
+        return dataclasses.replace(self, law=fold.law, model=fold.model), fold.law
 
     def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
         latent = self.model.predict(parts.queries, run)

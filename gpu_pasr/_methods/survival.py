@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpu_pasr._core import tuned
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
-from gpu_pasr._methods.base import Parts
+from gpu_pasr._methods.base import Method, Parts
 from gpu_pasr._methods.bias import BiasAwareMethod
 from gpu_pasr._methods.strata import SumAllowance
 from gpu_pasr._nuisance.hazards import HazardModel, fit_hazards, greenwood_variance, risks_of
 from gpu_pasr._nuisance.surface_error import SurfaceError
 from gpu_pasr._nuisance.training import Training
+from gpu_pasr.laws.base import Law
 from gpu_pasr.laws.survival import SurvivalLaw
 
 
@@ -58,6 +60,12 @@ class SurvivalMethod(BiasAwareMethod):
 
     def with_bias(self, squared_bias: Floats) -> SurvivalMethod:
         return dataclasses.replace(self, curve_error=self.curve_error.with_bias(squared_bias))
+
+    def for_fold(self, kept: Indices, others: Callable[[], Training]) -> tuple[Method, Law]:
+        if not (training := others()).y[1].any():
+            raise ValueError("There are too few events to hold any out. Use more data.")
+        fold = SurvivalMethod.fit(training)
+        return dataclasses.replace(self, law=fold.law, model=fold.model), fold.law
 
     def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
         chances, hazards = self.model.chances(parts.queries, run), self.law.event

@@ -19,7 +19,7 @@ from gpu_pasr._intake.cross_fitting import CrossFit
 from gpu_pasr.backends.base import Backend, Forest, Predictions, Problem
 
 _CROSS_FIT_FOLDS = 5
-_CROSS_FIT_TREES = 100
+CROSS_FIT_TREES = 100
 _HELPER_TREES, _MOST_HELPER_SAMPLES = 100, 50_000
 
 
@@ -73,7 +73,7 @@ class Training:
         variance = np.zeros(shape) if found is None else found.tree_variance
         uncovered = np.isnan(mean[:, 0])
         key = derive(self.key, Purpose.HELD_OUT)
-        n_trees = min(self.backend.traits.n_estimators, _CROSS_FIT_TREES)
+        n_trees = min(self.backend.traits.n_estimators, CROSS_FIT_TREES)
         places = shuffled_places(key, self.n_rows, self.groups) if uncovered.any() else np.empty(0)
         folds = places % _CROSS_FIT_FOLDS
         for fold in np.unique(folds[uncovered[: len(folds)]]):

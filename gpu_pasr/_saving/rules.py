@@ -161,7 +161,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "PaperClassification": {"law": "n _ k"},
     "CalibratedRegression": {"law": "n _ _", **_SURFACE, "noise": "_ p _", "residuals": "_ p _"},
     "CalibratedClassification": {"law": "n _ k", **_SURFACE},
-    "CausalMethod": {"law": "n _ _", **_SURFACE},
+    "CausalMethod": {"law": "n _ _", **_SURFACE, "held_out": "n k"},
     "QuantileMethod": {
         "law": "n _ values", "model": "_ p _", "sum_allowance": "_ p k", "quantiles": "k",
         "counts": "values: count", "inherited": "k: unsigned", "n_trees_needed": ": count",

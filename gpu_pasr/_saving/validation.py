@@ -22,7 +22,7 @@ _ATTRIBUTES = {
     "backend_": str, "backend_reason_": str, "n_replicates_": int, "trees_per_forest_": int,
     "n_features_in_": int, "feature_names_in_": np.ndarray, "classes_": np.ndarray,
     "quantiles_": Floats, "times_": Floats, "propensity_": Floats, "file_dialect_": dict,
-    "keep_forests": bool | int | None,
+    "keep_forests": bool | int | None, "fit_warnings_": tuple[str, ...],
 }  # fmt: skip
 _DIALECT = {
     "delimiter": str | None,

@@ -1,0 +1,1 @@
+"""Checks of a model against outcomes that it has not seen."""

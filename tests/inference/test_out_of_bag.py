@@ -1,0 +1,121 @@
+"""The training rows, judged by models that did not see them."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.ensemble import ExtraTreesRegressor, RandomForestClassifier, RandomForestRegressor
+
+import gpu_pasr
+from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
+from tests.inference.kinds import KINDS, SMALL, draw, fitted, truth, unfitted
+
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*floor estimates were negative")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_result_is_like_that_at_new_rows_and_survives_saving(kind, tmp_path):
+    model, (X, *_), (new, *_) = fitted(kind)
+    found, fresh = model.oob_uncertainty(0.9), model.predict_uncertainty(new[:200], 0.9)
+    table = found.to_frame()
+    assert table.index.equals(X.index) and list(table) == list(fresh.to_frame())
+    assert np.all((found.lower <= found.prediction) & (found.prediction <= found.upper))
+    assert not found.outside.any()
+    assert 0.7 < np.mean(found.upper - found.lower) / np.mean(fresh.upper - fresh.lower) < 1.4
+    model.save(tmp_path / "model.pasr")
+    loaded = gpu_pasr.load(tmp_path / "model.pasr")
+    assert loaded.oob_score_ == model.oob_score_
+    if kind not in ("quantile", "survival"):  # these keep nothing more, and are slower
+        assert loaded.oob_uncertainty(0.9).to_frame().equals(table)
+
+
+def test_predictions_and_scores_are_scikit_learns_own():
+    for kind, forest, make, name in (
+        ("outcome", RandomForestRegressor, PASRRegressor, "oob_prediction_"),
+        ("probability", RandomForestClassifier, PASRClassifier, "oob_decision_function_"),
+    ):
+        X, y = draw(kind, 100, 0)
+        forest = forest(30, oob_score=True, random_state=0).fit(X, y)
+        model = make(forest, prefit=True, **SMALL).fit(X, y)
+        assert_allclose(model.oob_uncertainty().prediction, getattr(forest, name), atol=1e-6)
+        assert model.oob_score_ == pytest.approx(forest.oob_score_, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["quantile", "survival"])
+def test_the_score_is_that_of_new_rows(kind):
+    model, training, new = fitted(kind)
+    # Either has a standard error of about 0.03.
+    assert model.oob_score_ == pytest.approx(model.score(*new), abs=0.09)
+    assert model.oob_score_ < model.score(*training) - 0.04
+
+
+def test_the_score_of_effects_is_the_share_of_a_constants_error():
+    # The effects' variance of 0.75 counts a quarter, beside noise of variance 1.
+    model = unfitted("effect").fit(*draw("effect", 1500, 0))
+    assert model.oob_score_ == pytest.approx(0.1875 / 1.1875, abs=0.06)
+
+
+@pytest.mark.parametrize("forest", [ForestDesign(2), ExtraTreesRegressor(10)])
+def test_rows_that_every_tree_drew_are_held_out_too(forest):
+    X, _ = draw("outcome", 150, 0)
+    model = PASRRegressor(forest, **SMALL).fit(X, np.random.default_rng(1).normal(size=150))
+    assert model.oob_score_ < 0
+    assert np.isfinite(model.oob_uncertainty().to_frame()).all(axis=None)
+
+
+def test_an_index_that_a_file_cannot_hold_does_not_stop_saving(tmp_path):
+    X, y = draw("outcome", 60, 0)
+    model = unfitted("outcome").fit(X.set_axis([object() for _ in y]), y)
+    model.save(tmp_path / "model.pasr")
+    assert_array_equal(model.oob_uncertainty().to_frame().index, range(60))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [*KINDS, "mean", "paper"])
+def test_coverage_is_that_of_new_rows_and_no_row_sees_its_own_noise(kind):
+    """Deep trees remember their rows, so any leak shows."""
+    drawn = "outcome" if kind in ("mean", "paper") else kind
+    target = {"target": "mean"} if kind == "mean" else {}
+    gaps, leaks, n = [], [], 300
+    for seed in range(5):
+        (X, y, *more), (new, new_y, *_) = draw(drawn, n, seed), draw(drawn, n, 100 + seed)
+        model = unfitted(drawn, random_state=seed, **({"method": kind} if kind == "paper" else {}))
+        model.set_params(forest__min_samples_leaf=2, forest__n_estimators=150).fit(X, y, *more)
+        found, fresh = (
+            model.oob_uncertainty(0.8, **target),
+            model.predict_uncertainty(new, 0.8, **target),
+        )
+        wanted = (
+            (y, new_y) if kind in ("outcome", "paper") else (truth(drawn, X), truth(drawn, new))
+        )
+        inside = [
+            np.mean((result.lower <= own) & (own <= result.upper))
+            for result, values in zip((found, fresh), wanted, strict=True)
+            for own in [values.reshape(result.lower.shape)]
+        ]
+        gaps.append(inside[0] - inside[1])
+
+        signal = truth("outcome", X)[:, 0]
+        if kind == "probability":
+            noise = (y == "yes") - truth(kind, X)[:, 1]
+        elif kind == "survival":
+            noise = y * np.exp(signal) - more[0]
+        elif kind == "effect":
+            noise = (y - signal * more[0] - X["b"].to_numpy()) * (more[0] - 0.5)
+        else:
+            noise = y - signal
+        centre = (found.lower + found.upper).reshape(n, -1)[:, -1] / 2
+        width = (found.upper - found.lower).reshape(n, -1)[:, -1]
+        leaks.append(np.corrcoef(centre - truth(drawn, X)[:, -1], noise)[0, 1])
+        if kind == "outcome":
+            leaks[-1] = max(leaks[-1], np.corrcoef(width, np.abs(noise))[0, 1])
+    assert abs(np.mean(gaps)) < 4 * np.sqrt(2 * 0.8 * 0.2 / (5 * n))
+    assert np.mean(leaks) < 4 / np.sqrt(5 * n)
+
+
+def test_a_released_model_says_what_it_lacks():
+    model = gpu_pasr.load(Path(__file__).parents[1] / "promises" / "version_1" / "regressor.pasr")
+    assert not hasattr(model, "oob_score_")
+    with pytest.raises(ValueError, match="Fit the model again"):
+        model.oob_uncertainty()
