@@ -31,6 +31,8 @@ _DIALECT = {
     "dotted_order": Literal["dmy", "mdy"],
     "missing": Sequence[str],
     "has_percent_signs": Mapping[str, bool],
+    "units": Mapping[str, str],
+    "roles": Mapping[str, str],
 }
 
 
