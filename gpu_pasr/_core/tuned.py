@@ -34,6 +34,8 @@ TREES_BEYOND_QUANTILE = 6
 LEAVES_OF_NEIGHBOURS = 4
 #: sum(w^4) / sum(w^2)^3 for a forest's weights w; it would be 1 if they were all equal.
 WEIGHT_UNEVENNESS = 8.0
+#: The bins of the outcome intervals' two forests. bench/real_data.py --development judges them.
+RESIDUAL_BINS, OUTCOME_BINS = 12, 20
 
 # The learned floor's. They were chosen on the development cases of bench/learned_floor.py.
 

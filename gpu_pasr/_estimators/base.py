@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.checks import check_flag, check_training_shape
 from gpu_pasr._core.keys import root_key
+from gpu_pasr._core.limits import Limits
 from gpu_pasr._core.run import Run
 from gpu_pasr._estimators.checking import CheckingMixin
 from gpu_pasr._estimators.joint import JointInferenceMixin
@@ -94,7 +95,9 @@ class PASREstimator(CheckingMixin, JointInferenceMixin, OwnDesignMixin, SavingMi
         """What each column of a prediction stands for; None if a prediction is one number."""
         return None
 
-    def _fit(self, intake: Intake, problem: Problem, y: Floats) -> None:
+    def _fit(
+        self, intake: Intake, problem: Problem, y: Floats, limits: Limits | None = None
+    ) -> None:
         """Fit on `y` in working units. A failure leaves the estimator as it was."""
         budget = Budget.from_options(self.n_replicates, self.trees_per_forest, self.rtol)
         key = root_key(self.random_state)
@@ -113,6 +116,7 @@ class PASREstimator(CheckingMixin, JointInferenceMixin, OwnDesignMixin, SavingMi
         training = deploy(intake, problem, choice.backend, y, key, run)
         fitted = calibrate(intake, training, fit_method, request)
         fitted = dataclasses.replace(fitted, pipeline_footprint=footprint)
+        fitted = dataclasses.replace(fitted, outcome_limits=limits)
         self._job(fitted).keep(run)
         self._publish(fitted, choice)
 

@@ -12,6 +12,7 @@ from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.design import ForestDesign, count_features
 from gpu_pasr._core.groups import check_groups
 from gpu_pasr._core.keys import Purpose, derive
+from gpu_pasr._core.limits import Limits
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import Task, mean_task
@@ -106,7 +107,8 @@ class PASRCausal(PASREstimator):
         problem = intake.problem(Task("effect", scale=units.scale), None)
         if problem.groups is not None:
             _check_groups_in_arms(problem.groups, treatment)
-        self._fit(intake, problem, np.stack([units.to_working_units(outcomes), treatment]))
+        columns = np.stack([units.to_working_units(outcomes), treatment])
+        self._fit(intake, problem, columns, Limits.of(outcomes).of_differences())
         self.propensity_ = cast(CausalMethod, self._fitted.method).law.propensity.copy()
         _warn_of_poor_overlap(self.propensity_)
         return self

@@ -11,6 +11,7 @@ import numpy as np
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.checks import check_sample_weight, is_integer, is_real
 from gpu_pasr._core.design import ForestDesign
+from gpu_pasr._core.limits import Limits
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import Task, mean_task, read_numbers
 from gpu_pasr._core.warnings import warn
@@ -109,7 +110,7 @@ class PASRQuantileRegressor(PASREstimator):
         outcomes = read_numbers(y, len(intake.X))
         task = _quantile_task(outcomes, levels)
         problem = intake.problem(task, check_sample_weight(sample_weight, len(outcomes)))
-        self._fit(intake, problem, task.to_working_units(outcomes))
+        self._fit(intake, problem, task.to_working_units(outcomes), Limits.of(outcomes))
         self.quantiles_ = levels
         self._warn_of_thin_tails(len(outcomes))
         return self

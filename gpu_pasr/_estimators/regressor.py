@@ -9,6 +9,7 @@ from sklearn.base import RegressorMixin
 
 from gpu_pasr._core.arrays import Floats, from_any_library
 from gpu_pasr._core.checks import check_choice, check_flag, check_sample_weight
+from gpu_pasr._core.limits import Limits
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import mean_task, read_numbers
 from gpu_pasr._estimators.base import PASREstimator
@@ -116,7 +117,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
         outcomes = read_numbers(y, len(intake.X))
         task = mean_task(outcomes)
         problem = intake.problem(task, check_sample_weight(sample_weight, len(outcomes)))
-        self._fit(intake, problem, task.to_working_units(outcomes))
+        self._fit(intake, problem, task.to_working_units(outcomes), Limits.of(outcomes))
         return self
 
     def _fit_method(self, training: Training) -> Method:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.limits import Limits
 from gpu_pasr._core.moments import Floors
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import Cache, saved
@@ -44,6 +45,8 @@ class Fitted:
         Why there is one, or none.
     rtol_of_sums : float or None
         If set, a weighted sum gets as few of the replicates as give it this precision.
+    outcome_limits : Limits or None
+        What a numeric outcome, or an effect on one, cannot pass.
     training : TrainingRecord or None
         None in a model from the first release.
     pipeline_footprint : Footprint or None
@@ -58,6 +61,7 @@ class Fitted:
     learned_floor: LearnedFloor | None = None
     floor_reason: str = "the release that fitted this model had no other"
     rtol_of_sums: float | None = None
+    outcome_limits: Limits | None = None
     training: TrainingRecord | None = None
     pipeline_footprint: Footprint | None = None
 
@@ -73,6 +77,11 @@ class Fitted:
                 "fitted this model did not keep. Fit the model again."
             )
         return self.training
+
+    @property
+    def limits(self) -> Limits:
+        """What no prediction or bound may pass."""
+        return Limits(0.0, 1.0) if self.task.is_probability else self.outcome_limits or Limits()
 
     @functools.cached_property
     def kept(self) -> Cache:
@@ -94,9 +103,7 @@ class Fitted:
     def point(self, deployed: Predictions) -> Floats:
         if deployed.own is not None:
             return deployed.own
-        values = self.task.to_original_units(deployed.mean)
-        if self.task.is_probability:
-            values = np.clip(values, 0, 1)
+        values = self.limits.clip(self.task.to_original_units(deployed.mean))
         return self.both_classes(values, 1 - values)
 
     def both_classes(self, second: Floats, first: Floats | None = None) -> Floats:

@@ -156,5 +156,7 @@ def _infer_piece(
     point = found["prediction"] = fitted.point(parts.deployed)
     lower = point[..., None] - scale * fitted.both_classes(margins.below, margins.above)
     upper = point[..., None] + scale * fitted.both_classes(margins.above, margins.below)
-    bounds = np.stack([lower, upper], axis=2)
-    return found | {"bounds": np.clip(bounds, 0, 1) if fitted.task.is_probability else bounds}
+    # A user's forest may itself predict beyond the limits, and its bounds must still contain it.
+    lower = np.minimum(fitted.limits.clip(lower), point[..., None])
+    upper = np.maximum(fitted.limits.clip(upper), point[..., None])
+    return found | {"bounds": np.stack([lower, upper], axis=2)}

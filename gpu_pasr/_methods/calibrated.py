@@ -16,6 +16,7 @@ from gpu_pasr._methods.base import Margins, Parts
 from gpu_pasr._methods.bias import BiasAwareMethod, bias_aware_margins
 from gpu_pasr._methods.conformal import ScaledResiduals
 from gpu_pasr._methods.strata import SumAllowance
+from gpu_pasr._methods.tails import BlendedTails
 from gpu_pasr._nuisance.noise import SpreadNoise, UserNoise, fit_noise
 from gpu_pasr._nuisance.spread import SpreadFitter
 from gpu_pasr._nuisance.stack import fit_surface
@@ -38,7 +39,7 @@ class CalibratedRegression(BiasAwareMethod):
     surface_error: SurfaceError
     sum_allowance: SumAllowance
     noise: SpreadNoise | UserNoise
-    residuals: ScaledResiduals
+    residuals: BlendedTails | ScaledResiduals
 
     @classmethod
     def fit(cls, training: Training, mean_model: Any, variance_model: Any) -> CalibratedRegression:
@@ -49,12 +50,10 @@ class CalibratedRegression(BiasAwareMethod):
         centre = held_out if mean_model is not None else (held_out + mean) / 2
         errors, fitter = training.y - centre[:, 0], SpreadFitter(training)
         noise, variance = fit_noise(training, fitter, errors, variance_model, derive(key, 0))
-        residuals = training.y - training.held_out.mean[:, 0]
-        spread, scale = fitter.fit(residuals, derive(key, 1))
-        scaled = ScaledResiduals(spread, np.sort(residuals / scale))
+        tails = BlendedTails.fit(training, held_out[:, 0], np.sqrt(variance), derive(key, 1))
         law = GaussianLaw(mean[:, 0], np.sqrt(variance))
         return cls(
-            law, surface, surface_error, _fit_allowance(training, surface_error), noise, scaled
+            law, surface, surface_error, _fit_allowance(training, surface_error), noise, tails
         )
 
     def needs_replicates(self, target: str) -> bool:
@@ -68,12 +67,13 @@ class CalibratedRegression(BiasAwareMethod):
         return surface, self.surface_error.variance(noise)
 
     def margins(self, parts: Parts, levels: Floats, target: str, run: Run) -> Margins:
-        if parts.variance is None:
-            return Margins(*self.residuals.margins(parts, levels, run))
         noise = self.noise.predict(parts.queries, parts.deployed, run)
-        found = bias_aware_margins(parts, *self._reference(parts, noise, run), levels)
+        surface, allowance = self._reference(parts, noise, run)
+        bias = None if parts.variance is None else parts.replicate_mean - surface
         if target == "outcome":
-            return Margins(*self.residuals.margins(parts, levels, run), noise, found.bias)
+            reach = self.residuals.margins(parts, surface[:, 0], np.sqrt(noise[:, 0]), levels, run)
+            return Margins(*reach, noise, bias)
+        found = bias_aware_margins(parts, surface, allowance, levels)
         return Margins(found.below, found.above, noise, found.bias)
 
 

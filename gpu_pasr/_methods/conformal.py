@@ -1,4 +1,4 @@
-"""Intervals for a new outcome, calibrated on held-out residuals."""
+"""Conformal quantiles of held-out scores."""
 
 from __future__ import annotations
 
@@ -20,27 +20,35 @@ from gpu_pasr._nuisance.spread import Spread
 class ScaledResiduals:
     """The forest's held-out residuals over their local scale, sorted.
 
-    They already hold the noise, the floor and the bias, so none of those is added to them.
+    Only models from the first release hold these. New ones hold the `BlendedTails` of tails.py.
     """
 
     spread: Spread
     scores: Floats
 
-    def margins(self, parts: Parts, levels: Floats, run: Run) -> tuple[Floats, Floats]:
+    def margins(
+        self, parts: Parts, _centre: Floats, _scale: Floats, levels: Floats, run: Run
+    ) -> tuple[Floats, Floats]:
         """The reach below and above the prediction, each of shape (m, 1, n_levels)."""
-        tails = (1 - levels) / 2
-        if tails.min() * (len(self.scores) + 1) < 1 - 1e-9:
-            warn(
-                f"{len(self.scores)} training rows are too few to calibrate a {levels.max():g} "
-                f"interval, which takes {math.ceil(1 / tails.min() - 1 - 1e-6):,}. The tails were "
-                "extrapolated; use more rows or a lower confidence_level."
-            )
+        tails = tail_shares(levels, len(self.scores))
         scale = self.spread.predict(parts.queries, parts.deployed, run)[:, None, None]
-        below, above = _upper_tail(-self.scores[::-1], tails), _upper_tail(self.scores, tails)
+        below, above = upper_tail(-self.scores[::-1], tails), upper_tail(self.scores, tails)
         return scale * np.maximum(below, 0), scale * np.maximum(above, 0)
 
 
-def _upper_tail(scores: Floats, tails: Floats) -> Floats:
+def tail_shares(levels: Floats, n_rows: int) -> Floats:
+    """The chance of a miss on each side. Warns if `n_rows` scores cannot show so small a one."""
+    tails = (1 - levels) / 2
+    if tails.min() * (n_rows + 1) < 1 - 1e-9:
+        warn(
+            f"{n_rows} training rows are too few to calibrate a {levels.max():g} "
+            f"interval, which takes {math.ceil(1 / tails.min() - 1 - 1e-6):,}. The tails were "
+            "extrapolated; use more rows or a lower confidence_level."
+        )
+    return tails
+
+
+def upper_tail(scores: Floats, tails: Floats) -> Floats:
     """The values that a new score exceeds with probability `tails`; `scores` is increasing.
 
     A new score exceeds the k-th largest of n with probability k / (n + 1). Between those

@@ -35,7 +35,7 @@ class Spread:
 
     def predict(self, queries: Floats, deployed: Predictions, run: Run) -> Floats:
         """Shape (m,)."""
-        features = _with_forest(queries, deployed, self.uses_tree_variance)
+        features = with_forest(queries, deployed, self.uses_tree_variance)
         return _scale(self.forest.predict(features, run).mean[:, 0], self.power)
 
 
@@ -43,12 +43,25 @@ def _scale(relative_size: Floats, power: float) -> Floats:
     return (np.maximum(relative_size, 0) + _SMALLEST_SHARE) ** power
 
 
-def _with_forest(X: Floats, forest: Predictions, uses_tree_variance: bool) -> Floats:
+def with_forest(X: Floats, forest: Predictions, uses_tree_variance: bool, *more: Floats) -> Floats:
+    """X, with the deployed forest's prediction, perhaps its variance, and any `more` columns."""
     extra: list[Any] = [forest.mean, forest.tree_variance] if uses_tree_variance else [forest.mean]
-    return np.column_stack([X, *extra])
+    return np.column_stack([X, *extra, *more])
 
 
-def _even_out_repeats(features: Floats, n_own: int, fewest: int) -> None:
+def held_out_features(
+    training: Training, rows: Any = slice(None), *more: Floats
+) -> tuple[Floats, bool]:
+    """What `with_forest` gives at training `rows`, and whether that has the variance."""
+    # A handful of out-of-bag trees gives a variance unlike the whole forest's.
+    uses_tree_variance = (
+        training.held_out.tree_variance is not None and training.backend.traits.n_estimators >= 30
+    )
+    forest = training.held_out.take(rows)
+    return with_forest(training.X[rows], forest, uses_tree_variance, *more), uses_tree_variance
+
+
+def even_out_repeats(features: Floats, n_own: int, fewest: int) -> None:
     """Average the added features over each `fewest` or more rows that share the first `n_own`.
 
     Among identical rows, a held-out prediction is the mean of the others, and so gives the row's
@@ -66,17 +79,12 @@ class SpreadFitter:
     """Fits spreads on X with the deployed forest's held-out prediction and variance added."""
 
     def __init__(self, training: Training) -> None:
-        held_out = training.held_out
-        # A handful of out-of-bag trees gives a variance unlike the whole forest's.
-        self.uses_tree_variance = (
-            held_out.tree_variance is not None and training.backend.traits.n_estimators >= 30
-        )
-        features = _with_forest(training.X, held_out, self.uses_tree_variance)
+        features, self.uses_tree_variance = held_out_features(training)
         self.backend = helper_backend(
             training.backend, features, root_share=1 / 2, rounds_features_up=True
         )
         leaf = self.backend.problem.forest.min_samples_leaf
-        _even_out_repeats(features, training.X.shape[1], max(5, leaf // 2))
+        even_out_repeats(features, training.X.shape[1], max(5, leaf // 2))
         self.run = training.run
 
     def fit(self, residuals: Floats, key: int) -> tuple[Spread, Floats]:

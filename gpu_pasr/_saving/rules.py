@@ -61,6 +61,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
         "training": "n _ k",
     },
     "TrainingRecord": {"held_out": "n k", "held_out_variance": "n k"},
+    "Limits": {"lowest": ": any", "highest": ": any"},
     "Features": {"encoder": "_ p _"},
     "Task": {"centre": ": finite", "scale": ": positive", "points": "_: sorted"},
     "Problem": {
@@ -132,6 +133,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "Spread": {
         "forest": lambda spread: f"_ p+{1 + spread.uses_tree_variance} 1", "power": ": unsigned",
     },
+    "BinForest": {"values": "n: sorted", "edges": "k+1: unsigned sorted", "forest": "n p k"},
     "SpreadNoise": {"spread": "_ p _", "factor": ": unsigned"},
     "Smoother": {"forest": "_ p 1", "surface": "_ p 1", "error": "_ _ 1"},
     "ShapeModel": {
@@ -155,6 +157,16 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
         "mean_variance": "k: unsigned", "common": ": unsigned",
     },
     "ScaledResiduals": {"spread": "_ p _", "scores": "spare+3: sorted"},
+    "TailModels": {
+        "scaled": "2 k",
+        **dict.fromkeys(
+            ("of_residuals", "of_outcomes"), lambda models: f"n p+{2 + models.uses_tree_variance} _"
+        ),
+    },
+    "BlendedTails": {
+        "rows": "used: unsigned sorted", "models": "used p rungs", "weights": "3 2: share",
+        "held_out": "used 2 rungs", "scores": "2 used: unsigned",
+    },
     "PaperRegression": {
         "law": "n _ _", "variance_forest": "_ p 1", "smallest_variance": ": unsigned",
     },
@@ -312,6 +324,7 @@ RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
     "TrainingRecord": lambda record, sizes: (
         record.row_labels is None or record.row_labels.shape == (sizes["n"],)
     ),
+    "Limits": lambda limits, _: limits.highest - limits.lowest >= 0,
     "Task": _task,
     "Problem": _problem,
     "NativeForest": _native_forest,
@@ -341,6 +354,10 @@ RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
     ),
     "LearnedFloor": lambda _, sizes: (sizes["f"], sizes["terms"]) == (N_FEATURES, N_TERMS),
     "Spread": lambda spread, _: spread.power <= 2,
+    "BinForest": lambda bins, sizes: (bins.edges[0], bins.edges[-1]) == (0, sizes["n"]),
+    "BlendedTails": lambda tails, sizes: (
+        sizes["used"] > 3 and np.allclose(tails.weights.sum(axis=0), 1)
+    ),
     "ShapeModel": lambda model, _: model.trust < 1,
     "QuantileMethod": lambda method, sizes: method.counts.sum() == sizes["n"],
 }

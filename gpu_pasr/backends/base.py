@@ -109,6 +109,11 @@ class Predictions:
     tree_variance: Floats | None = None
     own: Floats | None = None
 
+    def take(self, rows: Any) -> Predictions:
+        """One forest's mean and variance at some of the queries."""
+        variance = self.tree_variance
+        return Predictions(self.mean[rows], None if variance is None else variance[rows])
+
     @classmethod
     def concatenate(cls, parts: list[Any], axis: int) -> Predictions:
         """Join predictions that all have a `tree_variance`."""

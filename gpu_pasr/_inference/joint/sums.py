@@ -138,10 +138,8 @@ def _sums(
         own_share = variance / np.where(widened > 0, widened, np.inf)
         degrees = degrees / np.clip(own_share, 1e-3, 1) ** 2
 
-    limits: tuple[Any, Any] = -np.inf, np.inf
-    if fitted.task.is_probability:
-        total, reach = (part.sum(axis=1)[:, None] * largest for part in (weights, abs(weights)))
-        limits = (total - reach) / 2, (total + reach) / 2
+    signed = (part.maximum(0).sum(axis=1)[:, None] * largest for part in (weights, -weights))
+    limits = fitted.limits.of_sums(*signed)
     scale = fitted.task.scale * largest
     sums = Sums(
         estimate=np.clip(estimate * largest, *limits),
