@@ -28,6 +28,7 @@ class Purpose(enum.IntEnum):
     DIAGNOSTICS = 9
     REGROWN = 10
     SURVEY = 11
+    WEIGHTS = 30
 
 
 def derive(key: int, *path: int) -> int:

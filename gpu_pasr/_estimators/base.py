@@ -27,6 +27,7 @@ from gpu_pasr._inference.footprint.footprint import inspect_training
 from gpu_pasr._inference.uncertainty import Uncertainty
 from gpu_pasr._intake.intake import Intake
 from gpu_pasr._methods.base import Method
+from gpu_pasr._nuisance.sampling import redraw_weights
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr._replicates.budget import Budget
 from gpu_pasr._replicates.job import Job, with_workers
@@ -112,10 +113,13 @@ class PASREstimator(CheckingMixin, JointInferenceMixin, OwnDesignMixin, SavingMi
         Job.check_options(self.checkpoint, self.random_state)
         footprint = inspect_training(intake, problem)
 
-        y, fit_method = self._prepare_outcome(choice.backend, y, key, run)
-        training = deploy(intake, problem, choice.backend, y, key, run)
+        backend = redraw_weights(choice.backend, y, key, run)
+        y, fit_method = self._prepare_outcome(backend, y, key, run)
+        training = deploy(intake, problem, backend, y, key, run)
         fitted = calibrate(intake, training, fit_method, request)
-        fitted = dataclasses.replace(fitted, pipeline_footprint=footprint)
+        fitted = dataclasses.replace(
+            fitted, pipeline_footprint=footprint, target_scale=intake.scale
+        )
         fitted = dataclasses.replace(fitted, outcome_limits=limits)
         self._job(fitted).keep(run)
         self._publish(fitted, choice)
@@ -161,8 +165,11 @@ class PASREstimator(CheckingMixin, JointInferenceMixin, OwnDesignMixin, SavingMi
         kept = fitted.kept if self.keep_forests else None
         return Job(fitted.backend, fitted.plan, self.checkpoint, self.client, kept)
 
-    def _call(self) -> Call:
+    def _call(self, target: str | None = None) -> Call:
+        """`target` is given only for each row's predictions or intervals."""
         check_is_fitted(self)
+        if self._fitted.target_scale is not None:
+            self._fitted.target_scale.require(target)
         run = reserve_working_memory(self._fitted.backend, self._resources())
         job, owner = self._job(self._fitted), type(self).__name__
         return Call(self._fitted, job, run, owner, self._labels, self._tidy)
@@ -182,7 +189,7 @@ class PASREstimator(CheckingMixin, JointInferenceMixin, OwnDesignMixin, SavingMi
         -------
         ndarray of shape (m,), or (m, k) for k quantiles or times
         """
-        return pointwise.predict(self._call(), X)
+        return pointwise.predict(self._call(self._target), X)
 
     def predict_interval(
         self, X: Any, confidence_level: Any = 0.95, *, simultaneous: bool = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -37,7 +38,7 @@ def remembers_warnings(fit: _Fit) -> _Fit:
 class CheckingMixin:
     """Results at the training rows, and checks of the intervals."""
 
-    _call: Callable[[], Call]
+    _call: Callable[..., Call]
     _fitted: Fitted
     _target: str
 
@@ -69,7 +70,14 @@ class CheckingMixin:
             record = self._fitted.require_training("oob_score_")
         except ValueError as error:
             raise AttributeError(error) from None  # so that hasattr works
-        return held_out_score(self._fitted.task, record)
+        fitted = self._fitted
+        if fitted.target_scale is not None:
+            y, held_out = (
+                fitted.on_scale_of_y(fitted.task.to_original_units(values))
+                for values in (record.y, record.held_out)
+            )
+            record = dataclasses.replace(record, y=y, held_out=held_out)
+        return held_out_score(fitted.task, record)
 
     def evaluate(
         self,
@@ -106,7 +114,7 @@ class CheckingMixin:
     def _evaluate(
         self, X: Any, outcome: tuple[Any, ...], levels: Any, groups: Any, sample_weight: Any
     ) -> Evaluation:
-        call = self._call()
+        call = self._call(self._target)
         if X is None and any(given is not None for given in (*outcome, groups, sample_weight)):
             raise ValueError(
                 "evaluate was given no X, so it judges the training rows out of bag, with the "

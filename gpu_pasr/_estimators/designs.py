@@ -13,6 +13,8 @@ from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._estimators.classifier import PASRClassifier
 from gpu_pasr._estimators.regressor import PASRRegressor
 from gpu_pasr._inference.diagnostics.designs import tabulate_designs
+from gpu_pasr._intake.cross_fitting import cross_fit_steps
+from gpu_pasr._intake.intake import take_in
 from gpu_pasr.backends.weights import BALANCED_SUBSAMPLE
 
 
@@ -68,7 +70,12 @@ def compare_designs(
         .set_params(prefit=False, keep_forests=False, checkpoint=None, floor="replicates")
         .fit(X, y)
     )
-    return tabulate_designs(model._call(), y, entries, X_query, model._resources())
+    call, cross_fit = model._call(), None
+    if call.fitted.features.preprocessing is not None:
+        intake = take_in(model.forest, X, y, None, prefit=False, owner=call.owner, run=call.run)
+        problem, key = call.fitted.backend.problem, call.fitted.plan.key
+        cross_fit = cross_fit_steps(intake, problem, key, call.run)
+    return tabulate_designs(call, y, entries, X_query, model._resources(), cross_fit)
 
 
 def _read_designs(designs: Any) -> dict[Any, tuple[ForestDesign, int]]:

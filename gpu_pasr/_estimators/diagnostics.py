@@ -16,7 +16,7 @@ from gpu_pasr._inference.fitted import Call
 class DiagnosticsMixin:
     """Forest weights, and the sources of the floor."""
 
-    _call: Callable[[], Call]
+    _call: Callable[..., Call]
 
     def forest_weights(self, X: Any) -> sparse.csr_array:
         """Return the weight that the deployed forest gives each training row, at each row of X.

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import os
 from typing import Any, Self
 
 from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
 from gpu_pasr._core.arrays import Floats, from_any_library
 from gpu_pasr._core.checks import check_choice, check_flag, check_sample_weight
@@ -24,6 +27,7 @@ from gpu_pasr._methods.calibrated import CalibratedRegression
 from gpu_pasr._methods.paper import PaperRegression
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr._nuisance.user_models import check_user_model
+from gpu_pasr.laws.resampled import ResampledLaw
 
 _TARGETS = ("outcome", "mean")
 
@@ -36,7 +40,8 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
     Parameters
     ----------
     forest : ForestDesign, a scikit-learn, cuML or XGBoost forest, or None
-        None is ``ForestDesign()``. A pipeline or search object that ends in a forest also works.
+        None is ``ForestDesign()``. It may be in a pipeline, a search object or a
+        `TransformedTargetRegressor`.
     method : {"calibrated", "paper"}, default="calibrated"
         "paper" follows the paper's text, and undercovers at rows far from the training rows.
     prefit : bool, default=False
@@ -114,7 +119,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
             run=self._resources(),
             groups=groups,
         )
-        outcomes = read_numbers(y, len(intake.X))
+        outcomes = read_numbers(intake.y, len(intake.X))
         task = mean_task(outcomes)
         problem = intake.problem(task, check_sample_weight(sample_weight, len(outcomes)))
         self._fit(intake, problem, task.to_working_units(outcomes), Limits.of(outcomes))
@@ -123,7 +128,26 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
     def _fit_method(self, training: Training) -> Method:
         if self.method == "paper":
             return PaperRegression.fit(training)
-        return CalibratedRegression.fit(training, self.mean_model, self.variance_model)
+        method = CalibratedRegression.fit(training, self.mean_model, self.variance_model)
+        if training.backend.problem.weights_follow_outcome:
+            method = dataclasses.replace(method, law=ResampledLaw.matching(method.law, training.y))
+        return method
+
+    def on_transformed_scale(self) -> Self:
+        """Return this model with its results on the scale that the forest is grown on.
+
+        Inside a `TransformedTargetRegressor`, means and contrasts are known only on that scale.
+
+        Returns
+        -------
+        PASRRegressor
+            Fitted, and sharing this one's forests. Its `score` and `evaluate` take a transformed y.
+        """
+        check_is_fitted(self)
+        model = copy.copy(self)
+        model.client = self.client
+        model._fitted = dataclasses.replace(self._fitted, target_scale=None)
+        return model
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination of `predict`.
@@ -167,7 +191,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
         check_choice("target", target, _TARGETS)
         if simultaneous and target == "outcome":
             raise ValueError("Simultaneous bands are for the conditional mean; pass target='mean'.")
-        return pointwise.interval(self._call(), X, confidence_level, target, simultaneous)
+        return pointwise.interval(self._call(target), X, confidence_level, target, simultaneous)
 
     def predict_uncertainty(
         self, X: Any, confidence_level: float = 0.95, *, target: str = "outcome"
@@ -186,7 +210,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
             With arrays of shape (m,).
         """
         check_choice("target", target, _TARGETS)
-        return pointwise.uncertainty(self._call(), X, confidence_level, target)
+        return pointwise.uncertainty(self._call(target), X, confidence_level, target)
 
     def oob_uncertainty(
         self, confidence_level: float = 0.95, *, target: str = "outcome"
@@ -206,4 +230,4 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
             With arrays of shape (n,), in the order of the training rows and with their index.
         """
         check_choice("target", target, _TARGETS)
-        return out_of_bag.uncertainty(self._call(), confidence_level, target)
+        return out_of_bag.uncertainty(self._call(target), confidence_level, target)

@@ -24,6 +24,7 @@ from gpu_pasr._inference.footprint.seen import count_training_rows
 from gpu_pasr._inference.footprint.view import View
 from gpu_pasr._inference.record import TrainingRecord
 from gpu_pasr._intake.intake import Features
+from gpu_pasr._intake.target import TargetScale
 from gpu_pasr._methods.base import Method
 from gpu_pasr._replicates.job import Job
 from gpu_pasr.backends.base import BLOCK, Backend, Forest, PairPlan, Predictions
@@ -51,6 +52,8 @@ class Fitted:
         None in a model from the first release.
     pipeline_footprint : Footprint or None
         Of the table that went into a pipeline, which the model does not keep.
+    target_scale : TargetScale or None
+        Set if the forest is grown on a transformed y. The "user's units" are then the transformed.
     """
 
     features: Features
@@ -64,6 +67,7 @@ class Fitted:
     outcome_limits: Limits | None = None
     training: TrainingRecord | None = None
     pipeline_footprint: Footprint | None = None
+    target_scale: TargetScale | None = None
 
     @property
     def task(self) -> Task:
@@ -105,6 +109,10 @@ class Fitted:
             return deployed.own
         values = self.limits.clip(self.task.to_original_units(deployed.mean))
         return self.both_classes(values, 1 - values)
+
+    def on_scale_of_y(self, values: Floats) -> Floats:
+        """Predictions or outcomes, with any transformation of y undone."""
+        return values if self.target_scale is None else self.target_scale.predictions(values)
 
     def both_classes(self, second: Floats, first: Floats | None = None) -> Floats:
         """Give two classes a column each; the first repeats the second unless it is given."""

@@ -46,7 +46,7 @@ def predict(call: Call, X: Any) -> Floats:
     fitted, queries = call.fitted, call.queries(X)
     chunks = call.job.query_chunks(len(queries), call.run)
     parts = [fitted.point(fitted.deployed.predict(queries[chunk], call.run)) for chunk in chunks]
-    return Columns(call.labels).shape(np.concatenate(parts))
+    return Columns(call.labels).shape(fitted.on_scale_of_y(np.concatenate(parts)))
 
 
 def interval(call: Call, X: Any, confidence_level: Any, target: str, simultaneous: Any) -> Floats:
@@ -129,6 +129,8 @@ def assemble(
             f"{n_clipped:,} of {arrays['prediction'].size:,} floor estimates were negative "
             "and were set to zero. More replicates or trees per forest make this rarer."
         )
+    if fitted.target_scale is not None:
+        arrays = fitted.target_scale.results(arrays)
     return Assembled(arrays | {"bounds": call.tidy(arrays["bounds"])}, n_clipped)
 
 

@@ -52,6 +52,19 @@ class CrossFit:
     seen_X: Floats
     folds: tuple[Fold, ...]
 
+    def with_columns(self, extra: Floats) -> CrossFit:
+        """The same, with the columns `extra`, (n, q), added."""
+        folds = (
+            Fold(
+                fold.kept,
+                fold.held,
+                np.hstack([fold.training, extra[fold.kept]]),
+                np.hstack([fold.queries, extra[fold.held]]),
+            )
+            for fold in self.folds
+        )
+        return CrossFit(np.hstack([self.X, extra]), np.hstack([self.seen_X, extra]), tuple(folds))
+
     def held_out(self, backend: Backend, y: Floats, key: int, run: Run) -> Predictions:
         """Each row's prediction, (n, width), from steps and trees that did not see it."""
         n_trees, parts = min(backend.traits.n_estimators, _TREES), []

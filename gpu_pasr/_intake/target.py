@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.limits import Limits
 from gpu_pasr._core.stored import pickled
 from gpu_pasr.backends.base import UnsupportedForestError
 
@@ -18,11 +19,13 @@ _GRID, _ZOOMS = 65, 12
 # Of the outcomes' range. A transformer may interpolate, or work in float32.
 _ROUND_TRIP_ERROR = 1e-3
 _ROUNDING = 1e-6
+_VARIANCES = ("covariance_floor", "floor_standard_error", "monte_carlo_variance")
 
 
 def transform_column(transformer: Any, values: Floats) -> Floats:
     """Shape (n,), from shape (n,)."""
-    found = np.asarray(transformer.transform(values.reshape(-1, 1).copy()), dtype=np.float64)
+    with np.errstate(all="ignore"):
+        found = np.asarray(transformer.transform(values.reshape(-1, 1).copy()), dtype=np.float64)
     if found.size != len(values) or not np.isfinite(found).all():
         raise ValueError(
             "The TransformedTargetRegressor must turn each y into one finite number. If y has "
@@ -52,14 +55,14 @@ class TargetScale:
         The transformed values between which the inverse is finite and keeps to one direction.
     is_linear : bool
         Whether the map takes means to means.
-    lowest : float
-        Zero if y is never negative, and otherwise minus infinity.
+    limits : Limits
+        Of y itself.
     """
 
     transformers: tuple[Any, ...]
     domain: tuple[float, float]
     is_linear: bool
-    lowest: float
+    limits: Limits
 
     @classmethod
     def fit(cls, transformers: tuple[Any, ...], y: Floats, transformed: Floats) -> TargetScale:
@@ -84,19 +87,42 @@ class TargetScale:
         grid = _invert(transformers, np.linspace(low, high, _GRID))
         bend = np.abs(grid - np.linspace(grid[0], grid[-1], _GRID)).max()
         is_linear = bool(bend <= _ROUNDING * np.ptp(grid))
-        return cls(transformers, domain, is_linear, 0.0 if y.min() >= 0 else -np.inf)
+        return cls(transformers, domain, is_linear, Limits.of(y))
 
     def predictions(self, values: Floats) -> Floats:
         """Just as the `TransformedTargetRegressor` maps them."""
         return _invert(self.transformers, values)
 
-    def bounds(self, bounds: Floats) -> Floats:
-        """Bounds of shape (m, 2, n_levels)."""
-        return np.maximum(np.sort(self._within_domain(bounds), axis=1), self.lowest)
+    def require(self, target: str | None) -> None:
+        """Refuse what does not map back. A `target` of None is anything but a row's interval."""
+        if target == "outcome" or (target == "mean" and self.is_linear):
+            return
+        why = "only each row's predictions and intervals map back to the scale of y"
+        if not self.is_linear:
+            why = "a mean of transformed values, mapped back, is not the mean of y"
+        raise ValueError(
+            f"The forest is inside a TransformedTargetRegressor, and {why}. For this result on the "
+            "transformed scale, use model.on_transformed_scale(). For one on the scale of y, pass "
+            "the forest alone."
+        )
 
-    def slope(self, centres: Floats, reach: Floats) -> Floats:
+    def results(self, arrays: dict[str, Floats]) -> dict[str, Floats]:
+        """Arrays named as in `Uncertainty`, of shape (m,), and "bounds", (m, 2, n_levels)."""
+        bounds = self.limits.clip(np.sort(self._within_domain(arrays["bounds"]), axis=1))
+        point = self.predictions(arrays["prediction"])
+        ends = np.minimum(bounds[:, 0], point[:, None]), np.maximum(bounds[:, 1], point[:, None])
+        found = {"prediction": point, "bounds": np.stack(ends, axis=1)}
+        if "standard_error" not in arrays:
+            return found
+        slope = self._slope(arrays["prediction"], arrays["standard_error"])
+        factors = dict.fromkeys(_VARIANCES, slope**2) | {"standard_error": np.abs(slope)}
+        if self.is_linear:  # these two are measured from the mean
+            factors |= {"noise_variance": slope**2, "bias": slope}
+        return found | {name: arrays[name] * factors[name] for name in factors if name in arrays}
+
+    def _slope(self, centres: Floats, reach: Floats) -> Floats:
         """The map's slope across `reach` on each side of `centres`."""
-        reach = np.maximum(reach, _ROUNDING * (np.abs(centres) + np.ptp(self.domain) / _REACH**2))
+        reach = np.where(reach > 0, reach, _ROUNDING * (np.abs(centres) + 1))
         rise = self._within_domain(centres + reach) - self._within_domain(centres - reach)
         return rise / (2 * reach)
 

@@ -13,10 +13,10 @@ import pandas as pd
 from sklearn import get_config
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.dummy import DummyRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from gpu_pasr._core.design import ForestDesign
@@ -123,13 +123,17 @@ def unwrap(
 
 def _split_target(model: TransformedTargetRegressor, y: Any, prefit: bool) -> tuple[Any, Any]:
     """The regressor inside, and a fitted transformer of y."""
-    if not prefit:
-        alone = clone(model).set_params(regressor=DummyRegressor(), check_inverse=False)
-        with np.errstate(all="ignore"):
-            return model.regressor, alone.fit(np.zeros((len(y), 1)), y).transformer_
-    if not hasattr(model, "regressor_"):
-        raise not_fitted(model)
-    return model.regressor_, copy.deepcopy(model.transformer_)
+    if prefit:
+        if not hasattr(model, "regressor_"):
+            raise not_fitted(model)
+        return model.regressor_, copy.deepcopy(model.transformer_)
+    if model.transformer is None:
+        transformer = FunctionTransformer(model.func, model.inverse_func, check_inverse=False)
+    elif model.func is None and model.inverse_func is None:
+        transformer = clone(model.transformer)
+    else:
+        raise ValueError("Give TransformedTargetRegressor a transformer or functions, not both.")
+    return model.regressor, transformer.fit(y.reshape(-1, 1).copy())
 
 
 def not_fitted(estimator: Any) -> NotFittedError:
@@ -158,6 +162,8 @@ def _check_wrapped_forest(model: Any) -> None:
         _check_wrapped_forest(model.steps[-1][1] if model.steps else None)
     elif isinstance(model, FrozenEstimator):
         _check_wrapped_forest(model.estimator)
+    elif isinstance(model, TransformedTargetRegressor):
+        _check_wrapped_forest(model.regressor)
     elif _is_search(model):
         _check_wrapped_forest(getattr(model, "best_estimator_", model.estimator))
     elif not isinstance(model, ForestDesign) and not has_own_backend(model):

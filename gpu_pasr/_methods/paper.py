@@ -102,10 +102,7 @@ class PaperClassification(Method):
     def fit(cls, training: Training) -> PaperClassification:
         if training.backend.problem.is_weighted:
             # Weights move the forest's probabilities away from those of the real outcomes.
-            problem = training.backend.problem
-            backend = training.backend.like(
-                dataclasses.replace(problem, sample_weight=None, class_weight=None)
-            )
+            backend = training.backend.like(training.backend.problem.unweighted)
             key = derive(training.key, Purpose.NUISANCE)
             forest = backend.fit(training.y, key, backend.traits.n_estimators, training.run)
             training = dataclasses.replace(training, backend=backend, deployed=forest)

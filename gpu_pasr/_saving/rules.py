@@ -66,8 +66,9 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "Task": {"centre": ": finite", "scale": ": positive", "points": "_: sorted"},
     "Problem": {
         "X": "n p: gaps", "task": "_ _ k", "sample_weight": "n: finite unsigned",
-        "class_weight": "_: finite unsigned", "groups": "n: unsigned",
+        "class_weight": "_: finite unsigned", "groups": "n: unsigned", "outcome_weights": "n _ _",
     },
+    "OutcomeWeights": {"table": "n bins: finite unsigned", "cuts": "bins-1: sorted"},
     "PairPlan": {"law": "n _ _", "n_replicates": ": count", "n_trees": ": count", "key": ": key"},
     # Backends and their forests
     "NativeBackend": {**_BACKEND},
@@ -183,6 +184,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
         "curve_error": "_ _ k", "sum_allowance": "_ p k",
     },
 }  # fmt: skip
+FIELDS["ResampledLaw"] = FIELDS["GaussianLaw"] | {"strata": "n: unsigned", "shapes": "strata size"}
 
 #: The kind of task that an estimator or a method is for.
 KINDS = {
@@ -325,6 +327,7 @@ RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
         record.row_labels is None or record.row_labels.shape == (sizes["n"],)
     ),
     "Limits": lambda limits, _: limits.highest - limits.lowest >= 0,
+    "ResampledLaw": lambda law, sizes: law.strata.max() < sizes["strata"],
     "Task": _task,
     "Problem": _problem,
     "NativeForest": _native_forest,

@@ -23,6 +23,7 @@ from gpu_pasr._core.stored import added, saved
 from gpu_pasr._core.task import Task
 from gpu_pasr.backends.boosting import Booster
 from gpu_pasr.backends.delegates import Delegates
+from gpu_pasr.backends.outcome_weights import OutcomeWeights
 from gpu_pasr.laws.base import Law
 
 # Replicates are reduced in blocks of this many, and the blocks are merged in order. That makes the
@@ -52,6 +53,8 @@ class Problem:
         scikit-learn and then kept, so that an upgrade does not change a saved model.
     groups : ndarray of shape (n,) or None
         Codes from 0, with none unused. Rows of one group may be dependent.
+    outcome_weights : OutcomeWeights or None
+        What `sample_weight` becomes with other outcomes, if it follows them.
     """
 
     X: Any
@@ -61,6 +64,7 @@ class Problem:
     class_weight: str | tuple[float, ...] | None = None
     draws_by_weight: bool | None = None
     groups: Indices | None = added()
+    outcome_weights: OutcomeWeights | None = added()
 
     def __post_init__(self) -> None:
         if self.is_weighted and self.draws_by_weight is None:
@@ -69,6 +73,22 @@ class Problem:
     @property
     def is_weighted(self) -> bool:
         return self.sample_weight is not None or self.class_weight is not None
+
+    @property
+    def weights_follow_outcome(self) -> bool:
+        return self.class_weight is not None or self.outcome_weights is not None
+
+    @property
+    def unweighted(self) -> Problem:
+        return dataclasses.replace(
+            self, sample_weight=None, class_weight=None, outcome_weights=None
+        )
+
+    def sample_weight_at(self, y: Any) -> Floats | None:
+        """The sample weights, (n,), when the outcomes are `y`, which may be on a device."""
+        if self.outcome_weights is None:
+            return self.sample_weight
+        return self.outcome_weights.at(to_host(y))
 
     @property
     def host_X(self) -> Floats:
@@ -86,9 +106,15 @@ class Problem:
             share = max(1, round(int(size) * len(rows) / len(self.X)))
             forest = type(forest)(**settings | {"max_samples": share})
         weights = None if self.sample_weight is None else self.sample_weight[rows]
+        redrawn = None if self.outcome_weights is None else self.outcome_weights.take(rows)
         groups = take_groups(self.groups, rows)
         return dataclasses.replace(
-            self, X=self.X[rows], forest=forest, sample_weight=weights, groups=groups
+            self,
+            X=self.X[rows],
+            forest=forest,
+            sample_weight=weights,
+            groups=groups,
+            outcome_weights=redrawn,
         )
 
 

@@ -62,7 +62,7 @@ def row_weights(problem: Problem, y: Floats) -> Floats | None:
 
     "balanced_subsample" differs from tree to tree, and is left out.
     """
-    weights = problem.sample_weight
+    weights = problem.sample_weight_at(y)
     if problem.class_weight in (None, BALANCED_SUBSAMPLE):
         return weights
     codes = y.astype(np.intp)

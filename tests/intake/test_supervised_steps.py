@@ -17,7 +17,7 @@ from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import OneHotEncoder, StandardScaler, TargetEncoder
 
 from bench.leaks import MeanEncoder, draw_postcodes, encode_postcodes
-from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning
+from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning, compare_designs
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.task import Task
 from gpu_pasr._intake.alignment import align_columns
@@ -154,3 +154,9 @@ def test_the_law_of_classes_does_not_believe_an_encoder(method):
     pipeline = make_pipeline(encode_postcodes(MeanEncoder()), RandomForestClassifier(20))
     model = PASRClassifier(pipeline, method=method, **TINY).fit(CODES, labels)
     assert np.corrcoef(model._fitted.plan.law.probabilities[:, 0], labels)[0, 1] < 0.25
+
+
+def test_designs_are_compared_on_rows_that_the_steps_did_not_see():
+    model = PASRRegressor(make_pipeline(encode_postcodes(MeanEncoder()), ForestDesign(5)), **TINY)
+    table = compare_designs(model, CODES, NOISE, {"noisy": (ForestDesign(20), 2)})
+    assert table.oob_error.item() > NOISE.var()  # nothing can predict noise

@@ -17,6 +17,7 @@ from gpu_pasr._core.task import read_classes, read_numbers
 from gpu_pasr._inference.diagnostics.sources import paired_weights
 from gpu_pasr._inference.diagnostics.weights import effective_neighbors
 from gpu_pasr._inference.fitted import Call, reserve_working_memory
+from gpu_pasr._intake.cross_fitting import CrossFit
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr.backends.base import Backend, PairPlan, Problem
 from gpu_pasr.backends.choice import choose_backend
@@ -27,7 +28,12 @@ _MOST_HELD_OUT = 250
 
 
 def tabulate_designs(
-    call: Call, y: Any, designs: dict[Any, tuple[ForestDesign, int]], X_query: Any, resources: Run
+    call: Call,
+    y: Any,
+    designs: dict[Any, tuple[ForestDesign, int]],
+    X_query: Any,
+    resources: Run,
+    cross_fit: CrossFit | None,
 ) -> pd.DataFrame:
     """`y` is the model's own outcome, and each design comes with its number of noise columns."""
     fitted, problem = call.fitted, call.fitted.backend.problem.on_host
@@ -51,7 +57,9 @@ def tabulate_designs(
         backend = backends.pop(name)
         run = reserve_working_memory(backend, resources)
         forest = backend.fit(y, forest_key, backend.traits.n_estimators, run)
-        held_out = Training(backend, forest, y, plan.key, run).held_out.mean
+        noise = backend.problem.X[:, problem.X.shape[1] :]
+        refitted = cross_fit and cross_fit.with_columns(noise)
+        held_out = Training(backend, forest, y, plan.key, run, refitted).held_out.mean
         if given is None:
             queries = backend.problem.X[held]
             backend = backend.like(backend.problem.take(kept))

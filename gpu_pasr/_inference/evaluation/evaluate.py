@@ -83,7 +83,14 @@ def _training_rows(call: Call, levels: list[float], target: str) -> Rows:
     y = record.y * [[task.scale], [1]] if target == "effect" else task.to_original_units(record.y)
     arrays = out_of_bag.bounds(call, record, levels, target)
     columns = _matrix_columns(call, problem.host_X)
-    return Rows(y, arrays, columns, problem.groups, None, np.zeros(len(problem.X), bool))
+    return Rows(
+        fitted.on_scale_of_y(y),
+        arrays,
+        columns,
+        problem.groups,
+        None,
+        np.zeros(len(problem.X), bool),
+    )
 
 
 def _new_rows(

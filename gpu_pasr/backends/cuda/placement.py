@@ -89,7 +89,7 @@ def _sample_of(problem: Problem) -> Problem:
     """Few enough rows to time, and to send to a worker. Weights cost next to no time."""
     rows = np.arange(0, len(problem.X), -(-len(problem.X) // _MOST_ROWS))
     sample = problem if len(rows) == len(problem.X) else problem.take(rows)
-    return dataclasses.replace(sample, sample_weight=None, class_weight=None)
+    return sample.unweighted
 
 
 def _judge(sample: Problem, shape: tuple[int, ...], run: Run) -> _Verdict:

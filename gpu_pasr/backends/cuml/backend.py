@@ -117,12 +117,15 @@ class CumlBackend(LibraryBackend):
                 return None, tuple(codes)
         if self._weights.value is None and self.problem.sample_weight is not None:
             self._weights.value = to_device(self.problem.sample_weight)
+        weights = self._weights.value
+        if self.problem.outcome_weights is not None:
+            weights = to_device(self.problem.sample_weight_at(y))
         # Given no seed, cuML uses 0, and the two forests of a pair would be the same.
         settings = self.settings | {"n_estimators": n_trees, "random_state": key % 2**32}
         with calling_rapids():
             room = int(_WORKSPACE_SHARE * free_bytes())
             model = kind(**settings | workspace_within(room, settings, self.problem))
-            return model.fit(X, y, sample_weight=self._weights.value), tuple(codes)
+            return model.fit(X, y, sample_weight=weights), tuple(codes)
 
     def _check_host_memory(self, y: Any, n_trees: int, run: Run) -> None:
         """Raise now if a forest would outgrow the host, where that can end the process."""

@@ -103,8 +103,8 @@ class NativeForests(OpenForests):
 
     @property
     def _outcomes_per_group(self) -> int:
-        """Class weights give each outcome a procedure of its own."""
-        return len(self.outcomes) if self.grower.problem.class_weight is None else 1
+        """Weights that follow the outcome give each a procedure of its own."""
+        return 1 if self.grower.problem.weights_follow_outcome else len(self.outcomes)
 
     def _groups(self, run: Run, leaf_kind: _kernels.LeafKind | None = None) -> list[Group]:
         n_groups = len(self.outcomes) // self._outcomes_per_group

@@ -60,7 +60,7 @@ class Grower:
         return np.require(as_float32(X) if self.single_precision else X, np.float64, "A")
 
     def procedure(self, y: Floats) -> _kernels.Procedure:
-        """The engine's settings. They depend on `y` only through class weights."""
+        """The engine's settings. They depend on `y` only through the weights."""
         design, counts = self.problem.forest, self.counts
         procedure = _kernels.Procedure()
         procedure.n_samples = counts.n_samples

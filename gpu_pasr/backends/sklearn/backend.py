@@ -73,23 +73,23 @@ class SklearnBackend(LibraryBackend):
         fitted = kinds.regrowable(
             self.template, n_estimators=n_trees, random_state=key % 2**32, n_jobs=n_jobs
         )
+        weights = problem.sample_weight_at(y)
         with joblib.parallel_config(backend="threading"):
             if problem.task.kind == "classes":
-                self._fit_classes(fitted, y.astype(np.intp))
+                self._fit_classes(fitted, y.astype(np.intp), weights)
             elif kinds.needs_positive_outcome(fitted):
-                self._fit_positive(fitted, self.units.to_original_units(y))
+                self._fit_positive(fitted, self.units.to_original_units(y), weights)
             else:
-                self._fit(fitted, self.units.to_original_units(y))
+                self._fit(fitted, self.units.to_original_units(y), weights)
         run.advance(n_trees)
         forest = SklearnForest(fitted, problem, self.units)
         forest.check_is_average()
         return forest
 
-    def _fit(self, forest: Any, y: np.ndarray) -> None:
-        weights = self.problem.sample_weight
+    def _fit(self, forest: Any, y: np.ndarray, weights: Floats | None) -> None:
         forest.fit(self.problem.X, y, **({} if weights is None else {"sample_weight": weights}))
 
-    def _fit_classes(self, forest: Any, codes: np.ndarray) -> None:
+    def _fit_classes(self, forest: Any, codes: np.ndarray, sample_weight: Floats | None) -> None:
         weights: Any = self.problem.class_weight
         is_bagging = kinds.is_bagging(forest)
         if isinstance(weights, tuple):
@@ -98,9 +98,9 @@ class SklearnBackend(LibraryBackend):
             weights = {place if is_bagging else code: weights[code] for place, code in present}
         if weights is not None:
             (forest.estimator if is_bagging else forest).set_params(class_weight=weights)
-        self._fit(forest, codes)
+        self._fit(forest, codes, sample_weight)
 
-    def _fit_positive(self, forest: Any, y: Floats) -> None:
+    def _fit_positive(self, forest: Any, y: Floats, weights: Floats | None) -> None:
         """Fit under a loss that refuses the negative values which a synthetic outcome can have.
 
         They count as zero when splits are chosen. The leaves then get them back, since otherwise
@@ -109,10 +109,12 @@ class SklearnBackend(LibraryBackend):
         rounding = _ROUNDING * (abs(self.units.centre) + self.units.scale)
         clipped = np.where(y > rounding, y, 0.0)
         has_trees = kinds.tree_settings(forest).get("criterion") == "poisson"
-        self._fit(forest, clipped if has_trees and clipped.any() else np.maximum(y, rounding))
+        self._fit(
+            forest, clipped if has_trees and clipped.any() else np.maximum(y, rounding), weights
+        )
         if not has_trees or not kinds.is_stock(forest) or y.min() > -rounding:
             return
-        X, weights = self.problem.X, self.problem.sample_weight
+        X = self.problem.X
         if weights is None or kinds.draws_by_weight(forest):
             weights = np.ones(len(y))
         for index, drawn in kinds.draws(forest):

@@ -99,18 +99,22 @@ class XGBoostBackend(LibraryBackend):
     def _padded(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate([values[[0] * _PADDING_ROWS], values]) if self.is_design else values
 
+    def _matrix_weights(self, weights: Floats | None) -> Floats | None:
+        if not self.is_design:
+            return weights
+        given = self.problem.sample_weight
+        scaled = np.ones(len(self.problem.X)) if given is None else weights / given.mean()
+        return np.r_[np.zeros(_PADDING_ROWS), scaled]
+
     def _quantised(self, run: Run) -> Any:
         """X, binned once for every outcome. It holds the labels, so each thread has its own."""
         own = self._matrix.value = self._matrix.value or threading.local()
         if not hasattr(own, "matrix"):
             self.check_device()
             xgboost, problem = import_xgboost(), self.problem
-            weights = problem.sample_weight
+            weights = self._matrix_weights(problem.sample_weight)
             options: dict[str, Any] = {"missing": self.missing, "nthread": run.n_threads}
-            if self.is_design:
-                weights = np.ones(len(problem.X)) if weights is None else weights / weights.mean()
-                weights = np.r_[np.zeros(_PADDING_ROWS), weights]
-            else:
+            if not self.is_design:
                 options["feature_weights"] = getattr(problem.forest, "feature_weights", None)
             kind = xgboost.DMatrix
             if self.settings.get("tree_method", "hist") in ("hist", "auto"):
@@ -122,6 +126,8 @@ class XGBoostBackend(LibraryBackend):
         """A booster with one forest for each row of `outcomes`."""
         matrix = self._quantised(run)
         matrix.set_label(self._padded(self.units.to_original_units(outcomes).T))
+        if self.problem.outcome_weights is not None:
+            matrix.set_weight(self._matrix_weights(self.problem.sample_weight_at(outcomes[0])))
         settings = self.settings | {
             "num_parallel_tree": n_trees,
             "seed": key % 2**32,
@@ -143,6 +149,8 @@ class XGBoostBackend(LibraryBackend):
         """A power of two that divides a block's forests, so no grouping of blocks changes it."""
         if not self.is_design:
             return 1  # the starting score that XGBoost estimates may be shared between outputs
+        if self.problem.outcome_weights is not None:
+            return 1  # outputs share their weights
         room = max(1, _TREE_ROWS_AT_ONCE // (n_trees * len(self.problem.X)))
         return min(2 * BLOCK, 1 << (room.bit_length() - 1))
 

@@ -1,0 +1,94 @@
+"""Sample weights that follow the outcome."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from bench.leaks import SAMPLES, draw_sample
+from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, load
+from gpu_pasr._core.run import Run
+from gpu_pasr._core.task import Task, classes_task
+from gpu_pasr._nuisance.sampling import redraw_weights
+from gpu_pasr.backends.base import Problem
+from gpu_pasr.backends.choice import choose_backend
+from gpu_pasr.laws.gaussian import GaussianLaw
+from gpu_pasr.laws.resampled import ResampledLaw
+from tests.backends.sklearn_cases import CLIPPED_FLOORS, TINY
+from tests.marks import first_is_quick
+
+pytestmark = pytest.mark.filterwarnings("error", CLIPPED_FLOORS)
+RNG = np.random.default_rng(0)
+X, NEW = RNG.random((500, 4)), RNG.random((200, 4))
+MEAN = np.sin(6 * X[:, 0] * X[:, 1]) + 2 * X[:, 2]
+Y = MEAN + 0.5 * RNG.normal(size=500)
+DESIGN = ForestDesign(60, min_samples_leaf=10)
+
+
+def redrawn(weights, y=Y, task=None, design=DESIGN, backend="native"):
+    problem = Problem(X, design, task or Task(), weights)
+    return redraw_weights(choose_backend(problem, backend).backend, y, 0, Run())
+
+
+@pytest.mark.parametrize("weights", [np.ones(500), RNG.exponential(size=500), np.exp(MEAN)])
+def test_weights_that_do_not_follow_the_outcome_stay_on_their_rows(weights):
+    assert redrawn(weights).problem.outcome_weights is None
+
+
+def test_weights_follow_other_outcomes_as_they_follow_the_real_one():
+    def rule(y):
+        return np.where(y > 2, 1, 2 + 8 * X[:, 3])
+
+    problem, other = redrawn(rule(Y)).problem, RNG.permutation(Y)
+    assert_array_equal(problem.sample_weight_at(Y), rule(Y))
+    assert np.corrcoef(problem.sample_weight_at(other), rule(other))[0, 1] > 0.95
+    rows = np.arange(0, 500, 3)
+    assert_array_equal(problem.take(rows).sample_weight_at(Y[rows]), rule(Y)[rows])
+
+
+@pytest.mark.parametrize("backend", ["native", "sklearn", "xgboost"])
+def test_each_replicate_is_grown_with_its_own_weights(backend):
+    labels = 1.0 * (np.median(Y) < Y)
+    chosen = redrawn(
+        1 + 4 * labels,
+        labels,
+        design=ForestDesign(30, max_depth=1, bootstrap=False),
+        backend=backend,
+    )
+    outcomes = np.array([RNG.permutation(labels) for _ in range(2)])
+    found = chosen.predict_forests(outcomes, np.ones((2, 1), np.uint64), 5, NEW, Run()).mean
+    assert_allclose(np.median(found, axis=2), 5 / 6, atol=0.02)
+
+
+def test_weights_by_class_are_class_weights():
+    labels = 1.0 * (Y > 2)
+    chosen = redrawn(np.where(labels, 1.0, 10.0), labels, classes_task(2))
+    twin = chosen.like(dataclasses.replace(chosen.problem.unweighted, class_weight=(10.0, 1.0)))
+    asked = np.array([RNG.permutation(labels)]), np.ones((1, 1), np.uint64), 5, NEW, Run()
+    assert_array_equal(chosen.predict_forests(*asked).mean, twin.predict_forests(*asked).mean)
+
+
+def test_the_resampled_law_keeps_the_moments_and_takes_the_skew():
+    normal = GaussianLaw(MEAN, 1 + X[:, 3])
+    y = MEAN + normal.deviation * (RNG.exponential(size=500) - 1)
+    scores = (ResampledLaw.matching(normal, y).draw(0, range(100), Run()) - MEAN) / normal.deviation
+    assert abs(scores.mean()) < 4 / np.sqrt(scores.size)
+    assert abs(scores.var() - 1) < 4 * np.sqrt(8 / scores.size)
+    assert 1.2 < np.mean(scores**3) < 2.5  # 2 for the exponential, and less in a sample
+
+
+@pytest.mark.parametrize("name", first_is_quick(list(SAMPLES)))
+def test_standard_errors_match_the_real_spread(name, tmp_path):
+    is_class, rng = SAMPLES[name][1], np.random.default_rng(1)
+    kind, task = (PASRClassifier, classes_task(2)) if is_class else (PASRRegressor, Task())
+    predictions = []
+    for key in range(20):
+        table, y, weights = draw_sample(rng, name, 800)
+        backend = choose_backend(Problem(table, DESIGN, task, weights), "native").backend
+        predictions.append(backend.fit(1.0 * y, key, 60, Run()).predict(NEW, Run()).mean)
+    model = kind(DESIGN, **TINY | {"n_replicates": 32, "trees_per_forest": 6})
+    errors = model.fit(table, y, weights).predict_uncertainty(NEW).standard_error
+    assert 0.75 < np.sqrt(np.mean(errors**2) / np.var(predictions, axis=0, ddof=1).mean()) < 1.25
+    model.save(tmp_path / "model")
+    assert_array_equal(load(tmp_path / "model").predict_uncertainty(NEW).standard_error, errors)
