@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -53,6 +53,9 @@ class PASREstimator(CheckingMixin, JointInferenceMixin, OwnDesignMixin, SavingMi
     keep_forests: bool
     checkpoint: str | os.PathLike[str] | None
     client: Any
+
+    # As with scikit-learn's group splitters, routed groups arrive without being asked for.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
     #: What the intervals are for.
     _target: str

@@ -25,6 +25,7 @@ def compare_designs(
     designs: Mapping[Any, ForestDesign | tuple[ForestDesign, int]],
     *,
     X_query: Any = None,
+    groups: Any = None,
 ) -> pd.DataFrame:
     """Tabulate the floor, the resolution and the out-of-bag error of several designs.
 
@@ -43,6 +44,8 @@ def compare_designs(
         add to X (augmented bagging). `max_features` counts the noise columns too.
     X_query : array-like or data frame of shape (m, p), optional
         The rows to average over. By default a tenth of X, at most 250 rows, is held out for this.
+    groups : array-like of shape (n,), optional
+        As for `fit`. Every design then draws whole groups, and rows are held out by group.
 
     Returns
     -------
@@ -68,7 +71,7 @@ def compare_designs(
     model = (
         clone(estimator)
         .set_params(prefit=False, keep_forests=False, checkpoint=None, floor="replicates")
-        .fit(X, y)
+        .fit(X, y, groups=groups)
     )
     call, cross_fit = model._call(), None
     if call.fitted.features.preprocessing is not None:

@@ -11,7 +11,8 @@ from scipy import stats
 
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.design import ForestDesign
-from gpu_pasr._core.keys import Purpose, derive, shuffled
+from gpu_pasr._core.groups import hold_out
+from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.task import read_classes, read_numbers
 from gpu_pasr._inference.diagnostics.sources import paired_weights
@@ -45,8 +46,7 @@ def tabulate_designs(
     )
     given = None if X_query is None else call.queries(X_query)
     key = derive(plan.key, Purpose.DIAGNOSTICS, 2**32)
-    order = shuffled(derive(key, 0), n_rows)
-    held, kept = np.split(order, [max(1, min(_MOST_HELD_OUT, int(_HELD_OUT_SHARE * n_rows)))])
+    held, kept = hold_out(derive(key, 0), n_rows, problem.groups, _HELD_OUT_SHARE, _MOST_HELD_OUT)
 
     backends = {
         name: _backend_for(name, problem, design, n_noise, derive(key, 1), call.run)
