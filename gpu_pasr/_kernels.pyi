@@ -54,6 +54,8 @@ class Procedure:
     n_classes: int
     times: NDArray[np.float64]
     n_delegates: int
+    groups: NDArray[np.uint32]
+    n_group_draws: int
     n_samples: int
     bootstrap: bool
     pool: NDArray[np.uint32]

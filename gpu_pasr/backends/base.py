@@ -55,6 +55,8 @@ class Problem:
         Codes from 0, with none unused. Rows of one group may be dependent.
     outcome_weights : OutcomeWeights or None
         What `sample_weight` becomes with other outcomes, if it follows them.
+    draws_rows : bool or None
+        True if `forest` stands for a library's, whose trees draw rows although there are groups.
     """
 
     X: Any
@@ -65,6 +67,7 @@ class Problem:
     draws_by_weight: bool | None = None
     groups: Indices | None = added()
     outcome_weights: OutcomeWeights | None = added()
+    draws_rows: bool | None = added()
 
     def __post_init__(self) -> None:
         if self.is_weighted and self.draws_by_weight is None:

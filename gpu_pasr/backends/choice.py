@@ -35,10 +35,13 @@ class Choice(NamedTuple):
     reason: str
 
     def explain(self) -> str:
-        """The reason, and which of the work so far a GPU has left to the CPU."""
-        if isinstance(self.backend, CudaBackend) and (parts := self.backend.grower.left_to_cpu):
-            return f"{self.reason}; the CPU grows {' and '.join(sorted(parts))}"
-        return self.reason
+        """The reason, whether trees ignore groups, and what a GPU has so far left to the CPU."""
+        backend, notes = self.backend, [self.reason]
+        if backend.problem.groups is not None and not backend.traits.draws_groups:
+            notes.append("its trees draw rows, so the groups are held out by cross-fitting")
+        if isinstance(backend, CudaBackend) and (parts := backend.grower.left_to_cpu):
+            notes.append(f"the CPU grows {' and '.join(sorted(parts))}")
+        return "; ".join(notes)
 
 
 def choose_backend(

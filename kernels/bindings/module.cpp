@@ -63,6 +63,7 @@ void bind_procedure(nb::module_& module) {
       .def_rw("leaf_kind", &Procedure::leaf_kind)
       .def_rw("n_classes", &Procedure::n_classes)
       .def_rw("n_delegates", &Procedure::n_delegates)
+      .def_rw("n_group_draws", &Procedure::n_group_draws)
       .def_rw("n_samples", &Procedure::n_samples)
       .def_rw("bootstrap", &Procedure::bootstrap)
       .def_rw("honesty_fraction", &Procedure::honesty_fraction)
@@ -77,6 +78,7 @@ void bind_procedure(nb::module_& module) {
       .def_rw("vector_path", &Procedure::vector_path)
       .def_rw("wide_links", &Procedure::wide_links);
   bind_array(procedure, "times", &Procedure::times);
+  bind_array(procedure, "groups", &Procedure::groups);
   bind_array(procedure, "pool", &Procedure::pool);
   bind_array(procedure, "draw_weights", &Procedure::draw_weights);
   bind_array(procedure, "row_weights", &Procedure::row_weights);

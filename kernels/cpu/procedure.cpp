@@ -11,21 +11,52 @@ u32 Procedure::n_columns() const {
   return rule_reads_two || leaf_reads_two ? 2 : 1;
 }
 
-void Procedure::check(const RankedMatrix& matrix) const {
-  const size_t n_eligible = pool.empty() ? matrix.n_rows() : pool.size();
+u32 Procedure::n_units(u32 n_rows) const {
+  return groups.empty() ? n_rows : 1 + *std::max_element(groups.begin(), groups.end());
+}
+
+u32 Procedure::most_rows(u32 n_rows) const {
+  return groups.empty() ? std::min(n_rows, n_samples) : n_rows;
+}
+
+namespace {
+
+void check_sampling(const Procedure& how, u32 n_rows) {
+  const std::vector<u32>& pool = how.pool;
+  const std::vector<u32>& groups = how.groups;
+  require(groups.empty() ||
+              (groups.size() == n_rows && *std::max_element(groups.begin(), groups.end()) < n_rows),
+          "groups need one code for each row of X, below the number of rows");
+  const u32 n_units = how.n_units(n_rows);
+  const size_t n_eligible = pool.empty() ? n_units : pool.size();
   require(std::adjacent_find(pool.begin(), pool.end(), std::greater_equal<>()) == pool.end() &&
-              (pool.empty() || pool.back() < matrix.n_rows()),
-          "the pool must list rows of X in increasing order");
-  require(n_samples >= 1 && n_samples <= (bootstrap ? kMaxRows : n_eligible),
+              (pool.empty() || pool.back() < n_units),
+          "the pool must list rows of X, or groups, in increasing order");
+  require(how.n_samples >= 1 && how.n_samples <= kMaxRows && how.n_draws() >= 1 &&
+              how.n_draws() <= (how.bootstrap ? kMaxRows : n_eligible),
           "the sample size is out of range");
-  require(draw_weights.empty() || (bootstrap && draw_weights.size() == n_eligible),
+  require(how.draw_weights.empty() || (how.bootstrap && how.draw_weights.size() == n_eligible),
           "draw weights need the bootstrap and one value for each row of the pool");
-  require(row_weights.empty() || row_weights.size() == matrix.n_rows(),
+  require(how.row_weights.empty() || how.row_weights.size() == n_rows,
           "row weights need one value for each row of X");
-  for (size_t place = 0; place < n_eligible && !row_weights.empty(); ++place) {
-    const double weight = row_weights[pool.empty() ? place : pool[place]];
+  if (groups.empty() && how.row_weights.empty()) return;
+
+  std::vector<double> heaviest(n_units);
+  for (u32 row = 0; row < n_rows; ++row) {
+    const double weight = how.row_weights.empty() ? 1 : how.row_weights[row];
+    double& own = heaviest[how.unit_of(row)];
+    own = std::max(own, std::isnan(weight) ? INFINITY : weight);
+  }
+  for (size_t place = 0; place < n_eligible; ++place) {
+    const double weight = heaviest[pool.empty() ? place : pool[place]];
     require(weight > 0 && std::isfinite(weight), "the pool's row weights must be positive");
   }
+}
+
+}  // namespace
+
+void Procedure::check(const RankedMatrix& matrix) const {
+  check_sampling(*this, matrix.n_rows());
   require(row_weights.empty() || n_columns() == 1, "this kind of forest takes no row weights");
   require(leaf_kind != LeafKind::kSurvival ||
               (!times.empty() && std::is_sorted(times.begin(), times.end())),

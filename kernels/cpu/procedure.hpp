@@ -23,9 +23,13 @@ struct Procedure {
   std::vector<double> times;  // of survival leaves
   u32 n_delegates = 0;        // see leaves/delegates_leaf.hpp
 
+  // A tree draws units: rows, or whole groups if there are any. A group brings those of its rows
+  // whose weight is positive, so `n_samples` is then only a sample's usual size.
+  std::vector<u32> groups;  // each row's, numbered from 0; empty means none
+  u32 n_group_draws = 0;
   u32 n_samples = 0;
   bool bootstrap = true;
-  std::vector<u32> pool;             // the rows that may be drawn; empty means all
+  std::vector<u32> pool;             // the units that may be drawn; empty means all
   std::vector<double> draw_weights;  // cumulative over the pool; empty means equal
   std::vector<double> row_weights;   // in the split rule and the leaves; empty means equal
   double honesty_fraction = 0;       // share of the sample that chooses splits; 0 is not honest
@@ -46,6 +50,12 @@ struct Procedure {
 
   // The number of columns in each outcome.
   u32 n_columns() const;
+
+  u32 unit_of(u32 row) const { return groups.empty() ? row : groups[row]; }
+  u32 n_units(u32 n_rows) const;
+  u32 n_draws() const { return groups.empty() ? n_samples : n_group_draws; }
+  // No sample has more distinct rows.
+  u32 most_rows(u32 n_rows) const;
 
   // Throws std::invalid_argument unless trees can be grown safely on `matrix`.
   void check(const RankedMatrix& matrix) const;

@@ -28,19 +28,25 @@ class RowSampler {
   void count_draws(Key tree);
 
   // Moves the rows that will fill the leaves of an honest tree from `sample` to `held_back`.
-  void hold_back(Key tree, Sample& sample, Sample& held_back) const;
+  void hold_back(Key tree, Sample& sample, Sample& held_back);
 
-  // Whether the last draw took `row`.
-  bool in_bag(u32 row) const { return times_drawn_[row] != 0; }
+  // Whether the last draw took `row`, or its group.
+  bool in_bag(u32 row) const { return times_drawn_[procedure_.unit_of(row)] != 0; }
 
  private:
-  u32 pool_row(u32 place) const { return procedure_.pool.empty() ? place : procedure_.pool[place]; }
+  u32 pool_unit(u32 place) const {
+    return procedure_.pool.empty() ? place : procedure_.pool[place];
+  }
   void draw_with_replacement(Key key);
   void draw_without_replacement(Key key);
+  void list_rows_of_groups(Sample& sample) const;
+  void choose_splitting_groups(Key tree);
 
   const Procedure& procedure_;
+  std::vector<i32> times_drawn_;  // of each unit
   u32 pool_size_;
-  std::vector<i32> times_drawn_;
+  std::vector<u32> group_sizes_;
+  std::vector<bool> group_splits_;  // whether an honest tree's splits are chosen on the group
 };
 
 }  // namespace pasr

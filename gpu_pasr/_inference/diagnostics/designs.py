@@ -96,7 +96,7 @@ def _backend_for(
     X = _with_noise(problem.X, n_noise, key, run)
     try:
         return choose_backend(
-            dataclasses.replace(problem, X=X, forest=design), "auto", True, run
+            dataclasses.replace(problem, X=X, forest=design, draws_rows=None), "auto", True, run
         ).backend
     except ValueError as error:
         raise ValueError(f"In designs[{name!r}]: {error}") from None

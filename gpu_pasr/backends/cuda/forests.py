@@ -25,6 +25,8 @@ _WORK = "a batch of trees"
 
 def why_not_on_device(procedure: _kernels.Procedure) -> str | None:
     """What keeps the device from growing exactly these trees; None if nothing does."""
+    if procedure.n_group_draws:
+        return "groups drawn whole"
     # These rules add float64 gradients in row order, which threads cannot share out.
     if procedure.split_kind == _kernels.SplitKind.log_rank:
         return "log-rank splits"

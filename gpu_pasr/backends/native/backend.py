@@ -37,13 +37,16 @@ class NativeBackend(Backend):
         self.grower = Grower(problem, single_precision)
         counts, (n_rows, n_features) = self.grower.counts, problem.X.shape
         per_drawn_row = 228 + 40 * max(1, problem.task.n_classes)
+        draws_groups = self.grower.groups is not None
+        most_drawn = n_rows if draws_groups else min(n_rows, counts.n_samples)
         self.traits = Traits(
             family="native",
             n_estimators=counts.n_estimators,
             shared_bytes=n_rows * ((8 + 12) * n_features + min(4 * n_features, 256)),
-            bytes_per_thread=24 * n_rows + per_drawn_row * min(n_rows, counts.n_samples) + 2**21,
+            bytes_per_thread=24 * n_rows + per_drawn_row * most_drawn + 2**21,
             independent_trees=KINDS[problem.task.kind].is_average,
             is_open=True,
+            draws_groups=draws_groups,
         )
 
     def like(self, problem: Problem) -> NativeBackend:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpu_pasr import _kernels
-from gpu_pasr._core.arrays import Floats, Keys, as_float32
+from gpu_pasr._core.arrays import Floats, Indices, Keys, as_float32
 from gpu_pasr._core.design import count_design
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import Cache
@@ -35,6 +35,7 @@ class Grower:
     def __init__(self, problem: Problem, single_precision: bool) -> None:
         self.problem, self.single_precision = problem, single_precision
         self.counts = count_design(problem.forest, problem.X.shape, problem.task)
+        self.groups = None if problem.draws_rows else problem.groups  # those that trees draw
         self.ranks = Cache()
 
     def forests(
@@ -76,6 +77,8 @@ class Grower:
         KINDS[self.problem.task.kind].configure(procedure, self.problem.task)
         if (weights := row_weights(self.problem, y)) is not None:
             self._apply_weights(procedure, weights)
+        if self.groups is not None:
+            _draw_groups(procedure, self.groups, weights)
         return procedure
 
     def _apply_weights(self, procedure: _kernels.Procedure, weights: Floats) -> None:
@@ -93,3 +96,23 @@ class Grower:
         else:
             procedure.row_weights = weights
             procedure.n_samples = max(1, procedure.n_samples * len(pool) // len(weights))
+
+
+def _draw_groups(procedure: _kernels.Procedure, groups: Indices, weights: Floats | None) -> None:
+    """Make a procedure that draws a share of the rows draw that share of the groups."""
+    sizes = np.bincount(groups)
+    procedure.groups = groups.astype(np.uint32)
+    share, n_groups = procedure.n_samples / len(groups), len(sizes)
+    if weights is not None:
+        means = np.bincount(groups, weights) / sizes
+        pool = np.flatnonzero(means)
+        if len(procedure.draw_weights):
+            # A group is drawn by its mean weight, and the rest of a row's acts inside the tree.
+            procedure.draw_weights = np.cumsum(means[pool])
+            within = weights / np.where(means > 0, means, 1)[groups]
+            if not np.allclose(within[means[groups] > 0], 1, rtol=1e-9):
+                procedure.row_weights = within
+        else:
+            share, n_groups = procedure.n_samples / len(procedure.pool), len(pool)
+        procedure.pool = pool.astype(np.uint32)
+    procedure.n_group_draws = max(1, round(share * n_groups))

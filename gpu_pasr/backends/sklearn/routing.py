@@ -54,7 +54,9 @@ def backend_for_sklearn_forest(problem: Problem, name: str) -> tuple[Backend, st
         design = _equivalent_design(problem, probe)
         obstacles = [*_sampling_obstacles(probe), *_data_obstacles(problem, design)]
     if not obstacles:
-        backend = NativeBackend(dataclasses.replace(problem, forest=design), single_precision=True)
+        draws_rows = None if problem.groups is None else True
+        problem = dataclasses.replace(problem, forest=design, draws_rows=draws_rows)
+        backend = NativeBackend(problem, single_precision=True)
         return backend, f"it grows the same law as this {type(forest).__name__}, faster"
     reason = f"native engine cannot follow {', or '.join(obstacles)}"
     if name == "native":

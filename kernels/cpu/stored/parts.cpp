@@ -41,13 +41,14 @@ u64 fingerprint(const Engine& engine, const ForestBatch& batch) {
            static_cast<u64>(how.split_kind), static_cast<u64>(how.leaf_kind), how.n_classes,
            how.n_samples, how.bootstrap, std::bit_cast<u64>(how.honesty_fraction), how.max_features,
            how.min_samples_split, how.min_samples_leaf, how.max_depth, how.random_splits,
-           how.ranger_rules, how.split_stream, how.wide_links, how.n_delegates}) {
+           how.ranger_rules, how.split_stream, how.wide_links, how.n_delegates,
+           how.n_group_draws}) {
     sum = derive(sum, setting);
   }
   const auto add = [&](const auto&... arrays) {
     ((sum = checksum(sum, arrays.data(), arrays.size() * sizeof(arrays[0]))), ...);
   };
-  add(how.times, how.pool, how.draw_weights, how.row_weights, batch.keys,
+  add(how.times, how.groups, how.pool, how.draw_weights, how.row_weights, batch.keys,
       std::span(batch.outcomes, batch.n_outcomes() * batch.n_columns * matrix.n_rows()));
   for (u32 feature = 0; feature < matrix.n_features(); ++feature) {
     const RankedColumn& column = matrix.column(feature);

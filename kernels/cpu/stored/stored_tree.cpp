@@ -37,7 +37,7 @@ void code_leaves(const CommonLeaves& common, StoredTree& stored) {
 LinkFormat::LinkFormat(const RankedMatrix& matrix, const Procedure& procedure)
     : side_bits(1 + static_cast<u32>(std::bit_width(matrix.n_features() - 1))),
       is_wide(procedure.wide_links ||
-              std::min(matrix.n_rows(), procedure.n_samples) > kLeftIsLeaf >> side_bits) {}
+              procedure.most_rows(matrix.n_rows()) > kLeftIsLeaf >> side_bits) {}
 
 size_t StoredTree::n_bytes() const {
   size_t total = sizeof(StoredTree);
