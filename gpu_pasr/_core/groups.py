@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -86,6 +86,10 @@ def shuffled_places(key: int, n_rows: int, groups: Indices | None) -> Indices:
     return shuffled(key, n_rows) if groups is None else shuffled(key, groups.max() + 1)[groups]
 
 
+@overload
+def take_groups(groups: Indices, rows: Indices) -> Indices: ...
+@overload
+def take_groups(groups: None, rows: Indices) -> None: ...
 def take_groups(groups: Indices | None, rows: Indices) -> Indices | None:
     """The groups of some rows, numbered afresh."""
     return None if groups is None else np.unique(groups[rows], return_inverse=True)[1]
@@ -118,7 +122,7 @@ def hold_out(
     return held[in_turn[:most]], np.flatnonzero(~is_held)
 
 
-def _sum_by_group(values: Floats, groups: Indices) -> Floats:
+def sum_by_group(values: Floats, groups: Indices) -> Floats:
     """From (n, k) to (n_groups, k)."""
     return np.column_stack([np.bincount(groups, column) for column in values.T])
 
@@ -129,8 +133,8 @@ def correlation_within(residuals: Floats, groups: Indices) -> Floats:
     Each group counts by the precision of its evidence, which levels off as it grows.
     """
     sizes = np.bincount(groups)[:, None].astype(np.float64)
-    squares = _sum_by_group(residuals**2, groups)
-    products = _sum_by_group(residuals, groups) ** 2 - squares
+    squares = sum_by_group(residuals**2, groups)
+    products = sum_by_group(residuals, groups) ** 2 - squares
     squares *= sizes - 1
     correlation = np.ones(residuals.shape[1])
     for _ in range(3):
@@ -149,7 +153,7 @@ def design_effect(residuals: Floats, groups: Indices | None) -> Floats:
     if groups is None:
         return np.ones(residuals.shape[1])
     sizes, squares = np.bincount(groups), np.sum(residuals**2, axis=0)
-    of_totals = np.sum(_sum_by_group(residuals, groups) ** 2, axis=0)
+    of_totals = np.sum(sum_by_group(residuals, groups) ** 2, axis=0)
     of_totals /= np.where(squares > 0, squares, np.inf)
     companions = np.mean(sizes[groups]) - 1
     steady = 1 + companions * np.maximum(correlation_within(residuals, groups), 0)
@@ -163,7 +167,7 @@ def degrees_of_freedom(residuals: Floats, groups: Indices) -> Floats:
     by_size = [effective_count(sizes / (1 + (sizes - 1) * value)) for value in correlations]
     # Fewer count if a few carry the variance, such as the few treated ones. 3 is a normal kurtosis.
     totals = (
-        _sum_by_group(residuals, groups)
+        sum_by_group(residuals, groups)
         / np.sqrt(sizes * (1 + (sizes - 1) * correlations[:, None])).T
     )
     by_spread = [3 * effective_count(own**2) if own.any() else np.inf for own in totals.T]

@@ -20,16 +20,17 @@ def make_rows(neighbours: Survey, n_rows: int, key: int, run: Run) -> tuple[Floa
     """Return rows of shape (n_rows, p), and how many of the first ones stand for fresh rows.
 
     Each cell of a fresh row comes from another neighbour of one training row. So the row lies among
-    the data, but is no closer to any training row than a new one would be.
+    the data, but is no closer to any training row than a new one would be. The rows of
+    that row's own group do not count as neighbours.
     """
-    X = neighbours.backend.problem.X
+    X, groups = neighbours.backend.problem.X, neighbours.backend.problem.groups
     n_fresh, n_features = int(_FRESH_SHARE * n_rows), X.shape[1]
     for_seeds, for_way = uniform_draws(derive(key, 0), range(2), n_rows, run)
     seeds = (for_seeds * len(X)).astype(np.intp)
     chunks = neighbours.chunks(n_rows, run)
     named = (neighbours.look(X[seeds[chunk]], run)[1].rows for chunk in chunks)
     found = np.hstack([rows[:_MOST_NEIGHBOURS, :, 0] for rows in named]).T
-    is_seed = found == seeds[:, None]
+    is_seed = found == seeds[:, None] if groups is None else groups[found] == groups[seeds, None]
     others_first = np.take_along_axis(found, np.argsort(is_seed, axis=1, kind="stable"), axis=1)
     n_others = np.maximum(np.sum(~is_seed, axis=1), 1)
 

@@ -133,7 +133,7 @@ def plan_neighbours(backend: Backend, signal: Floats, noise: Floats, key: int) -
     n_samples = min(sizes.n_samples, len(problem.X))
     design = ForestDesign(max_features=sizes.max_features, max_samples=n_samples)
     law = GaussianLaw(signal[:, column].copy(), np.sqrt(noise[:, column]))
-    helper = backend.helper(Problem(problem.X, design))
+    helper = backend.helper(Problem(problem.X, design, groups=problem.groups))
     n_trees = _affordable_trees(helper.problem)
     n_replicates = max(int(n_trees * _NEIGHBOUR_SHARE / 2), _FEWEST_NEIGHBOUR_REPLICATES)
     return Survey(helper, PairPlan(law, n_replicates, 1, key), 1)

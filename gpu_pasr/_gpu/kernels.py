@@ -29,6 +29,8 @@ class DeviceLaw:
         self.kernel: str | None = None
         self.parameters: tuple[Any, ...] = ()
         # A subclass may draw differently, so only these very types have kernels.
+        if getattr(law, "group_effect", None) is not None:
+            return
         if type(law) is GaussianLaw:
             self.kernel, self.n_rows = "draw_gaussian", len(law.mean)
             self.parameters = to_device(law.mean), to_device(law.deviation)

@@ -17,6 +17,7 @@ from gpu_pasr._methods.bias import BiasAwareMethod, bias_aware_margins
 from gpu_pasr._methods.conformal import ScaledResiduals
 from gpu_pasr._methods.strata import SumAllowance
 from gpu_pasr._methods.tails import BlendedTails
+from gpu_pasr._nuisance.dependence import with_group_effect
 from gpu_pasr._nuisance.noise import SpreadNoise, UserNoise, fit_noise
 from gpu_pasr._nuisance.spread import SpreadFitter
 from gpu_pasr._nuisance.stack import fit_surface
@@ -27,8 +28,9 @@ from gpu_pasr.laws.categorical import CategoricalLaw
 from gpu_pasr.laws.gaussian import GaussianLaw
 
 
-def _fit_allowance(training: Training, error: SurfaceError) -> SumAllowance:
-    return SumAllowance.fit(training.X, error.noise / error.n_rows)
+def _fit_allowance(training: Training, error: SurfaceError, held_out: Floats) -> SumAllowance:
+    allowance = SumAllowance.fit(training.X, error.noise / training.n_rows)
+    return allowance.for_groups(training, training.task.targets(training.y) - held_out)
 
 
 @saved
@@ -52,9 +54,11 @@ class CalibratedRegression(BiasAwareMethod):
         noise, variance = fit_noise(training, fitter, errors, variance_model, derive(key, 0))
         tails = BlendedTails.fit(training, held_out[:, 0], np.sqrt(variance), derive(key, 1))
         law = GaussianLaw(mean[:, 0], np.sqrt(variance))
-        return cls(
-            law, surface, surface_error, _fit_allowance(training, surface_error), noise, tails
+        law = with_group_effect(
+            law, GaussianLaw(held_out[:, 0], law.deviation), training.y, training
         )
+        allowance = _fit_allowance(training, surface_error, held_out)
+        return cls(law, surface, surface_error, allowance, noise, tails)
 
     def needs_replicates(self, target: str) -> bool:
         return target != "outcome"
@@ -87,9 +91,12 @@ class CalibratedClassification(BiasAwareMethod):
 
     @classmethod
     def fit(cls, training: Training, mean_model: Any) -> CalibratedClassification:
-        surface, surface_error, probabilities, _ = fit_surface(training, mean_model)
-        allowance = _fit_allowance(training, surface_error)
-        return cls(CategoricalLaw(probabilities), surface, surface_error, allowance)
+        surface, surface_error, probabilities, held_out = fit_surface(training, mean_model)
+        allowance = _fit_allowance(training, surface_error, held_out)
+        law = with_group_effect(
+            CategoricalLaw(probabilities), CategoricalLaw(held_out), training.y, training
+        )
+        return cls(law, surface, surface_error, allowance)
 
     def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
         forest, error = parts.deployed.mean, self.surface_error

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from gpu_pasr._methods.base import Parts
 from gpu_pasr._methods.bias import BiasAwareMethod
 from gpu_pasr._methods.strata import SumAllowance
 from gpu_pasr._nuisance.centring import Centring, grow_mean_forest
+from gpu_pasr._nuisance.dependence import with_group_effect
 from gpu_pasr._nuisance.spread import SpreadFitter
 from gpu_pasr._nuisance.stack import fit_stack
 from gpu_pasr._nuisance.surface import Surface
@@ -50,8 +51,11 @@ class CausalMethod(BiasAwareMethod):
             for arm in (0, 1)
         )
         law = CausalLaw(centring.propensity, effect[:, 0], *arms)
+        observed = np.stack([centring.treatment - centring.propensity, centring.residual])
+        law = with_group_effect(law, replace(law, effect=held_out[:, 0]), observed, training)
         confounding = (tuned.CENTRING_ERROR_CORRELATION * centring.largest_bias) ** 2
         for_sums = SumAllowance.fit(X, error.noise / len(X), confounding)
+        for_sums = for_sums.for_groups(training, scores - held_out)
         return cls(law, surface, error, for_sums, held_out)
 
     @property
@@ -101,4 +105,4 @@ def _fit_arm(training: Training, in_arm: np.ndarray, noise: Floats, key: int) ->
     # Dividing by a noisy scale inflates the residuals, so their mean square is matched afresh.
     if size := np.mean(residuals**2) * np.mean(held_out**2):
         residuals *= np.sqrt(np.var(noise) / size)
-    return ArmNoise(scale, residuals)
+    return ArmNoise(scale, residuals if training.groups is None else np.sort(residuals))

@@ -15,6 +15,7 @@ from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
 from gpu_pasr._methods.base import Margins, Method, Parts, normal_margin
+from gpu_pasr._nuisance.dependence import with_group_effect
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr.backends.base import Backend, Forest, Problem
 from gpu_pasr.laws.base import Law
@@ -48,7 +49,7 @@ class PaperRegression(Method):
         smallest = _SMALLEST_VARIANCE * float(np.var(y))
         variance = forest.predict(training.X, training.run).mean[:, 0]
         law = GaussianLaw((first + second) / 2, np.sqrt(np.maximum(variance, smallest)))
-        return cls(law, forest, smallest)
+        return cls(with_group_effect(law, law, y, training), forest, smallest)
 
     def for_fold(self, kept: Indices, others: Callable[[], Training]) -> tuple[Method, Law]:
         fold = PaperRegression.fit(others())
@@ -106,7 +107,8 @@ class PaperClassification(Method):
             key = derive(training.key, Purpose.NUISANCE)
             forest = backend.fit(training.y, key, backend.traits.n_estimators, training.run)
             training = dataclasses.replace(training, backend=backend, deployed=forest)
-        return cls(CategoricalLaw(np.clip(training.held_out.mean, 0, 1)))
+        law = CategoricalLaw(np.clip(training.held_out.mean, 0, 1))
+        return cls(with_group_effect(law, law, training.y, training))
 
     def margins(self, parts: Parts, levels: Floats, target: str, run: Run) -> Margins:
         margin = normal_margin(parts.variance, levels)

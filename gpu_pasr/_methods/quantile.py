@@ -23,6 +23,7 @@ from gpu_pasr._core.stored import saved
 from gpu_pasr._methods.base import Method, Parts
 from gpu_pasr._methods.bias import BiasAwareMethod
 from gpu_pasr._methods.strata import SumAllowance
+from gpu_pasr._nuisance.dependence import with_group_effect
 from gpu_pasr._nuisance.shape import ShapeModel
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr.backends.base import Problem
@@ -75,11 +76,16 @@ class QuantileMethod(BiasAwareMethod):
 
     @classmethod
     def fit(cls, training: Training) -> QuantileMethod:
-        model, latent = ShapeModel.fit(training)
+        model, latent, held_out = ShapeModel.fit(training)
         key = derive(training.key, Purpose.NUISANCE, 4)
         law = ShapedLaw.matching(latent, training.y, key, training.run)
         quantiles = np.array(training.task.points)
         for_sums = SumAllowance.fit(training.X, model.pooled_variance(latent, quantiles))
+        if training.groups is not None:
+            unseen = ShapedLaw.matching(held_out, training.y, key, training.run)
+            law = with_group_effect(law, unseen, training.y, training)
+            is_below = training.y <= unseen.outcomes(held_out.quantiles(quantiles[:, None]))
+            for_sums = for_sums.for_groups(training, 1.0 * is_below.T)
         _, counts = np.unique(training.y, return_counts=True)
         n_trees = trees_needed(training.backend.problem, training.y)
         return cls(law, model, for_sums, quantiles, counts, np.zeros_like(quantiles), n_trees)

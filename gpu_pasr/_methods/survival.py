@@ -16,6 +16,7 @@ from gpu_pasr._core.stored import saved
 from gpu_pasr._methods.base import Method, Parts
 from gpu_pasr._methods.bias import BiasAwareMethod
 from gpu_pasr._methods.strata import SumAllowance
+from gpu_pasr._nuisance.dependence import with_group_effect
 from gpu_pasr._nuisance.hazards import HazardModel, fit_hazards, greenwood_variance, risks_of
 from gpu_pasr._nuisance.surface_error import SurfaceError
 from gpu_pasr._nuisance.training import Training
@@ -37,18 +38,24 @@ class SurvivalMethod(BiasAwareMethod):
     @classmethod
     def fit(cls, training: Training) -> SurvivalMethod:
         key, (time, event) = derive(training.key, Purpose.NUISANCE), training.y
-        model, events = fit_hazards(training, time, event, derive(key, 0))
+        model, events, held_events = fit_hazards(training, time, event, derive(key, 0))
         # Follow-up ends at the last time. In a tie, an event comes just before the censoring.
         censored = (event == 0) | (time == time.max())
         followed = np.where(censored, time, np.nextafter(time, -np.inf))
-        _, censoring = fit_hazards(training, followed, 1.0 * censored, derive(key, 1))
+        _, censoring, held_censoring = fit_hazards(
+            training, followed, 1.0 * censored, derive(key, 1)
+        )
 
         times = np.array(training.task.points)
         curves, none = events.survival(times), np.zeros(len(times))
         noise = np.mean(curves * (1 - curves), axis=0)
         curve_error = SurfaceError(len(time), noise, none, model.error.forest_share, none)
         sums = SumAllowance.fit(training.X, greenwood_variance(time, event, times))
-        return cls(SurvivalLaw(events, censoring), model, times, curve_error, sums)
+        law, held_out = SurvivalLaw(events, censoring), SurvivalLaw(held_events, held_censoring)
+        if training.groups is not None:
+            law = with_group_effect(law, held_out, training.y, training)
+            sums = sums.for_groups(training, held_out.residuals(training.y[None])[0, :1].T)
+        return cls(law, model, times, curve_error, sums)
 
     @property
     def truth(self) -> Floats:

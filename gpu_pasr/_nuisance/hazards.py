@@ -56,8 +56,11 @@ class HazardModel:
             self.surface.predict(_with_period(X, np.full(len(X), k)), chance[:, None], run)
             for k, chance in enumerate(forest.T)
         ]
+        return self.bounded(np.hstack(columns))
+
+    def bounded(self, chances: Floats) -> Floats:
         smallest = _SMALLEST_SHARE * float(self.surface.average[0])
-        return np.clip(np.hstack(columns), smallest, _ALMOST_CERTAIN)
+        return np.clip(chances, smallest, _ALMOST_CERTAIN)
 
 
 def risks_of(chances: Floats) -> Floats:
@@ -66,8 +69,8 @@ def risks_of(chances: Floats) -> Floats:
 
 def fit_hazards(
     training: Training, time: Floats, event: Floats, key: int
-) -> tuple[HazardModel, Hazards]:
-    """Return the model, and the training rows' hazards. There must be at least one event."""
+) -> tuple[HazardModel, Hazards, Hazards]:
+    """Return the model, and the training rows' hazards: fitted, and held out. It needs an event."""
     X, run = training.X, training.run
     times, n_events, n_at_risk = _life_table(time, event)
     jumps = risks_of(np.minimum(n_events / n_at_risk, _ALMOST_CERTAIN))
@@ -92,14 +95,17 @@ def fit_hazards(
     found = fit_stack(backend, features, target, by_forest, True, derive(key, 2), run, groups)
     model = HazardModel(grown.deployed, found.surface, found.error)
 
-    risks = risks_of(model.chances(X, run, curves))
+    chances = model.chances(X, run, curves)
+    risks = risks_of(chances)
+    chances[counted] = model.bounded(found.held_out[:, 0])
     period_of_time = np.minimum(np.searchsorted(edges, times), len(edges) - 1)
     for period, risk in enumerate(risks.T):
         within = period_of_time == period
         jumps[within] *= n_at_risk[within] / _sum_at_risk(time, risk, times[within])
     baseline = np.cumsum(jumps)
     ends = np.r_[baseline[np.searchsorted(times, edges[:-1])], baseline[-1]]
-    return model, Hazards(times, baseline, ends, risks)
+    hazards = Hazards(times, baseline, ends, risks)
+    return model, hazards, hazards.with_risks(risks_of(chances))
 
 
 def greenwood_variance(time: Floats, event: Floats, at: Floats) -> Floats:

@@ -96,8 +96,8 @@ class ShapeModel:
     mean_square_scale: float
 
     @classmethod
-    def fit(cls, training: Training) -> tuple[ShapeModel, LatentLaw]:
-        """Return the model, and the latent law at the training rows."""
+    def fit(cls, training: Training) -> tuple[ShapeModel, LatentLaw, LatentLaw]:
+        """Return the model, and the latent law at the training rows: fitted, and held out."""
         X, fenced = training.X, _fenced(training)
         location, centres, held_centres = Smoother.fit(_grow(training, X, fenced, Task(), 0, 1))
         features, sizes = np.column_stack([X, held_centres]), np.abs(fenced - held_centres)
@@ -115,7 +115,9 @@ class ShapeModel:
 
         scale, residuals = _to_scale(roots, root), np.sort(residuals)
         model = cls(location, root, bins.deployed, trust, residuals, float(np.mean(scale**2)))
-        return model, LatentLaw(centres, scale, model._chances(bins.held_out.mean), residuals)
+        chances = model._chances(bins.held_out.mean)
+        held_out = LatentLaw(held_centres, _to_scale(held_roots, root), chances, residuals)
+        return model, LatentLaw(centres, scale, chances, residuals), held_out
 
     def predict(self, X: Floats, run: Run) -> LatentLaw:
         centres = self.location.predict(X, run)

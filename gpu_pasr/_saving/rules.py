@@ -94,20 +94,29 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
         "thresholds": "k _ leaves-1: any", "n_folds": ": count",
     },
     # Laws
-    "GaussianLaw": {"mean": "n", "deviation": "n: unsigned"},
-    "CategoricalLaw": {"probabilities": "n k: share whole"},
+    "GroupEffect": {"groups": "n: unsigned", "correlations": "k: share"},
+    "GaussianLaw": {"mean": "n", "deviation": "n: unsigned", "group_effect": "n _ 1"},
+    "CategoricalLaw": {
+        "probabilities": "n k: share whole",
+        "group_effect": lambda law: f"n _ {max(1, law.probabilities.shape[-1] - 1)}",
+    },
     "ArmNoise": {"scale": "n: unsigned", "residuals": "draws"},
-    "CausalLaw": {"propensity": "n: share", "effect": "n", "control": "n _ _", "treated": "n _ _"},
+    "CausalLaw": {
+        "propensity": "n: share", "effect": "n", "control": "n _ _", "treated": "n _ _",
+        "group_effect": "n _ 3",
+    },
     "LatentLaw": {
         "location": "n", "scale": "n: unsigned", "chances": "n 8: positive whole",
         "residuals": "draws: finite sorted",
     },
-    "ShapedLaw": {"latent": "n _ _", "values": "k: sorted", "cuts": "k-1: sorted"},
+    "ShapedLaw": {
+        "latent": "n _ _", "values": "k: sorted", "cuts": "k-1: sorted", "group_effect": "n _ 1",
+    },
     "Hazards": {
         "times": "jumps: sorted", "baseline": "jumps: unsigned sorted",
         "ends": "k: unsigned sorted", "risks": "n k: unsigned",
     },
-    "SurvivalLaw": {"event": "n _ k", "censoring": "n _ _"},
+    "SurvivalLaw": {"event": "n _ k", "censoring": "n _ _", "group_effect": "n _ 2"},
     # Helper models
     "LevelEffects": {
         "column": ": unsigned", "levels": "levels: gaps sorted", "effects": "levels k",
@@ -155,7 +164,8 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     # Methods
     "SumAllowance": {
         "cuts": "p 9: finite sorted", "shares": "p 11: positive share",
-        "mean_variance": "k: unsigned", "common": ": unsigned",
+        "mean_variance": "k: unsigned", "common": ": unsigned", "by_feature": "p: positive",
+        "degrees": "k: positive",
     },
     "ScaledResiduals": {"spread": "_ p _", "scores": "spare+3: sorted"},
     "TailModels": {
@@ -330,6 +340,7 @@ RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
     "ResampledLaw": lambda law, sizes: law.strata.max() < sizes["strata"],
     "Task": _task,
     "Problem": _problem,
+    "GroupEffect": lambda effect, _: _are_codes(effect.groups),
     "NativeForest": _native_forest,
     "TableEncoder": _encoder,
     "ColumnCoding": _coding,

@@ -18,12 +18,23 @@ class Law(ABC):
     def draw(self, key: int, replicates: range, run: Run) -> Floats:
         """Outcomes of shape (len(replicates), n), or (len(replicates), columns, n).
 
-        Each value depends only on `key`, its replicate and its row.
+        Each value depends only on `key`, its replicate, its row and that row's group.
         """
 
     @abstractmethod
     def take(self, rows: Indices) -> Law:
         """The law at these rows alone."""
+
+    def draw_observed(self, key: int, replicates: range, run: Run) -> Floats:
+        """The same draws as they would be seen, if the forests are grown on something else."""
+        return self.draw(key, replicates, run)
+
+    def residuals(self, observed: Floats) -> Floats:
+        """What shows the luck of each stream of a `GroupEffect`: (replicates, streams, n).
+
+        Under the law, each has mean zero. A law without a group effect need not have them.
+        """
+        raise NotImplementedError
 
     @property
     def expectation(self) -> Floats:

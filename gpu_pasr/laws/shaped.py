@@ -15,13 +15,15 @@ import numpy as np
 
 from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.run import Run
-from gpu_pasr._core.stored import saved
+from gpu_pasr._core.stored import added, saved
 from gpu_pasr.laws.base import Law, uniform_draws
+from gpu_pasr.laws.group_effect import GroupEffect, take_effect
 
 #: The ranks, as shares, that separate the bins of residuals. Bins are narrow in the tails.
 BIN_EDGES = np.array([0, 0.04, 0.12, 0.28, 0.5, 0.72, 0.88, 0.96, 1])
 _MOST_MATCHING_REPLICATES = 32
 _MATCHING_DRAWS = 2**18
+_LEVELS = (np.arange(16) + 0.5) / 16
 
 
 @saved
@@ -63,11 +65,12 @@ class LatentLaw:
 @saved
 @dataclass(frozen=True, eq=False)
 class ShapedLaw(Law):
-    """Independent outcomes: values[j] wherever the latent value is in (cuts[j - 1], cuts[j]]."""
+    """Outcomes are values[j] wherever the latent value is in (cuts[j - 1], cuts[j]]."""
 
     latent: LatentLaw
     cuts: Floats
     values: Floats
+    group_effect: GroupEffect | None = added()
 
     @classmethod
     def matching(cls, latent: LatentLaw, y: Floats, key: int, run: Run) -> ShapedLaw:
@@ -84,12 +87,22 @@ class ShapedLaw(Law):
         return self.values[np.searchsorted(self.cuts, latent_values)]
 
     def draw(self, key: int, replicates: range, run: Run) -> Floats:
-        draws = uniform_draws(key, replicates, len(self.latent.location), run)
+        if self.group_effect is None:
+            draws = uniform_draws(key, replicates, len(self.latent.location), run)
+        else:
+            draws = self.group_effect.uniforms(0, key, replicates, run)
         for levels in draws:
             levels[:] = self.outcomes(self.latent.quantiles(levels))
         return draws
 
+    def residuals(self, observed: Floats) -> Floats:
+        """Each outcome's place among `values`, less the place expected. No tail can sway these."""
+        places = (np.searchsorted(self.cuts, self.latent.quantiles(level)) for level in _LEVELS)
+        return (np.searchsorted(self.values, observed) - sum(places) / len(_LEVELS))[:, None]
+
     def take(self, rows: Indices) -> ShapedLaw:
         old = self.latent
         latent = LatentLaw(old.location[rows], old.scale[rows], old.chances[rows], old.residuals)
-        return dataclasses.replace(self, latent=latent)
+        return dataclasses.replace(
+            self, latent=latent, group_effect=take_effect(self.group_effect, rows)
+        )

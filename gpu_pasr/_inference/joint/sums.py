@@ -137,6 +137,10 @@ def _sums(
         # The allowance does not come from the replicates, so it adds degrees of freedom.
         own_share = variance / np.where(widened > 0, widened, np.inf)
         degrees = degrees / np.clip(own_share, 1e-3, 1) ** 2
+    if (groups := fitted.backend.problem.groups) is not None:
+        # The law's own variance is known only as well as the groups show it.
+        allowance = getattr(fitted.method, "sum_allowance", None)
+        degrees = 1 / (1 / degrees + 1 / (groups.max() if allowance is None else allowance.degrees))
 
     signed = (part.maximum(0).sum(axis=1)[:, None] * largest for part in (weights, -weights))
     limits = fitted.limits.of_sums(*signed)
