@@ -28,6 +28,7 @@ class Purpose(enum.IntEnum):
     DIAGNOSTICS = 9
     REGROWN = 10
     SURVEY = 11
+    REPEATS = 20
     WEIGHTS = 30
 
 

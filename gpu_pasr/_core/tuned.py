@@ -37,6 +37,15 @@ WEIGHT_UNEVENNESS = 8.0
 #: The bins of the outcome intervals' two forests. bench/real_data.py --development judges them.
 RESIDUAL_BINS, OUTCOME_BINS = 12, 20
 
+# The warning of repeated rows. `python -m bench.groups warning` counts its hits and false alarms.
+
+#: Equal values are this far apart, as a multiple of the share of the rows that have the value.
+DISTANCE_OF_TIE = 0.25
+#: A narrow gap around a clump counts if most probes have one, and a wide gap if a few do.
+GAPS_OF_CLUMPS = (2.0, 3.0, 5.0)
+#: The model's own error gives independent repeats a smaller correlation than this.
+AGREEMENT_OF_REPEATS = 0.25
+
 # The learned floor's. They were chosen on the development cases of bench/learned_floor.py.
 
 #: A survey has more than the fewest trees if each tree is small, by the rows that it visits.

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.checks import check_flag, check_training_shape
-from gpu_pasr._core.keys import root_key
+from gpu_pasr._core.keys import Purpose, derive, root_key
 from gpu_pasr._core.limits import Limits
 from gpu_pasr._core.run import Run
 from gpu_pasr._estimators.checking import CheckingMixin
@@ -27,6 +27,7 @@ from gpu_pasr._inference.footprint.footprint import inspect_training
 from gpu_pasr._inference.uncertainty import Uncertainty
 from gpu_pasr._intake.intake import Intake
 from gpu_pasr._methods.base import Method
+from gpu_pasr._nuisance.repeats import warn_of_repeats
 from gpu_pasr._nuisance.sampling import redraw_weights
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr._replicates.budget import Budget
@@ -116,6 +117,8 @@ class PASREstimator(CheckingMixin, JointInferenceMixin, OwnDesignMixin, SavingMi
         Job.check_options(self.checkpoint, self.random_state)
         footprint = inspect_training(intake, problem)
 
+        if intake.groups is None:
+            warn_of_repeats(choice.backend, y, derive(key, Purpose.REPEATS), run)
         backend = redraw_weights(choice.backend, y, key, run)
         y, fit_method = self._prepare_outcome(backend, y, key, run)
         training = deploy(intake, problem, backend, y, key, run)
