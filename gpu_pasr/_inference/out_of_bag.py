@@ -48,7 +48,7 @@ def bounds(
         planned = fitted.plan.n_replicates
         pieces = _in_folds(call, record, max(planned // _FOLDS, min(planned, 2 * BLOCK)))
     else:
-        X, every = fitted.backend.problem.host_X, np.arange(n_rows)
+        X, every = record.queries(fitted.backend.problem), np.arange(n_rows)
         chunks = call.job.query_chunks(n_rows, call.run)
         pieces = (Piece(chunk, fitted.method, _parts(X, record, every[chunk])) for chunk in chunks)
     return assemble(call, pieces, n_rows, levels, target, whole=False, warns=False).arrays
@@ -62,7 +62,7 @@ def _parts(X: Floats, record: TrainingRecord, rows: Indices) -> Parts:
 
 def _in_folds(call: Call, record: TrainingRecord, n_replicates: int) -> Iterator[Piece]:
     fitted, problem = call.fitted, call.fitted.backend.problem
-    X, share = problem.host_X, _held_out_share(fitted.backend)
+    X, share = record.queries(problem), _held_out_share(fitted.backend)
     key = derive(fitted.plan.key, Purpose.HELD_OUT, _FOLDS)
     folds = shuffled_places(key, len(X), problem.groups) % _FOLDS
     for fold in np.unique(folds):

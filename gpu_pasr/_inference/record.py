@@ -12,6 +12,7 @@ from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.stored import saved
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr._tables.encoder import row_index
+from gpu_pasr.backends.base import Problem
 
 _PLAIN_LABELS = ("integer", "string", "datetime64", "date")
 
@@ -31,17 +32,25 @@ class TrainingRecord:
         The variance between those trees.
     row_labels : ndarray of shape (n,) or None
         The index of the user's frame.
+    held_out_X : ndarray of shape (n, p) or None
+        If a pipeline's steps read y, each row's features from steps that did not see it.
     """
 
     y: Floats
     held_out: Floats
     held_out_variance: Floats | None
     row_labels: np.ndarray | None = None
+    held_out_X: Floats | None = None
 
     @classmethod
     def of(cls, training: Training, given_X: Any) -> TrainingRecord:
-        found = training.held_out
-        return cls(training.y, found.mean, found.tree_variance, _plain_labels(row_index(given_X)))
+        found, labels = training.held_out, _plain_labels(row_index(given_X))
+        X = None if training.cross_fit is None else training.X
+        return cls(training.y, found.mean, found.tree_variance, labels, X)
+
+    def queries(self, problem: Problem) -> Floats:
+        """The training rows as they would be if they were new: shape (n, p)."""
+        return problem.host_X if self.held_out_X is None else self.held_out_X
 
     @property
     def index(self) -> pd.Index | None:

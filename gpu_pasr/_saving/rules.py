@@ -58,9 +58,9 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "Fitted": {
         "backend": "n p k", "features": "_ p _", "deployed": "n p k", "method": "n p k",
         "plan": "n _ _", "learned_floor": "n p k", "rtol_of_sums": ": positive share",
-        "training": "n _ k",
+        "training": "n p k",
     },
-    "TrainingRecord": {"held_out": "n k", "held_out_variance": "n k"},
+    "TrainingRecord": {"held_out": "n k", "held_out_variance": "n k", "held_out_X": "n p: gaps"},
     "Limits": {"lowest": ": any", "highest": ": any"},
     "Features": {"encoder": "_ p _"},
     "Task": {"centre": ": finite", "scale": ": positive", "points": "_: sorted"},

@@ -5,9 +5,12 @@ import pickle
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.metrics import brier_score_loss, mean_pinball_loss
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -209,3 +212,24 @@ def test_a_search_chooses_by_interval_score_through_a_pipeline():
     scorer = pickle.loads(pickle.dumps(interval_scorer(0.8)))
     search = GridSearchCV(pipeline, grid, scoring=scorer, cv=2).fit(X, y + 9 * X["a"])
     assert search.best_index_ == 1 and search.best_score_ < 0
+
+
+class MeanEncoder(TransformerMixin, BaseEstimator):
+    def fit(self, X, y):
+        self.means_ = pd.Series(y).groupby(X["shop"].to_numpy()).mean()
+        return self
+
+    def transform(self, X):
+        return np.column_stack([X["a"], X["shop"].map(self.means_).fillna(0)])
+
+
+def test_out_of_bag_slices_are_the_users_columns_and_no_encoder_leaks_into_them():
+    X, y = draw("outcome", 300, 0)
+    X["shop"] = [f"shop {row % 150}" for row in range(300)]
+    pipeline = make_pipeline(MeanEncoder(), RandomForestRegressor(30, min_samples_leaf=3))
+    model = PASRRegressor(pipeline, **SMALL).fit(X, y)
+    found, held_out = model.evaluate(), model._fitted.training
+    assert found.passed and set(found.to_frame()["by"]) >= {"all rows", "'a'", "prediction"}
+    assert "'b'" not in set(found.to_frame()["by"])
+    # The deployed encoding, the mean of two outcomes, has a correlation of 0.7 with each.
+    assert abs(np.corrcoef(held_out.queries(model._fitted.backend.problem)[:, 1], y)[0, 1]) < 0.25

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -22,7 +21,7 @@ from gpu_pasr._inference.evaluation.table import tabulate
 from gpu_pasr._inference.fitted import Call
 from gpu_pasr._inference.footprint.outside import mark_outside
 from gpu_pasr._inference.footprint.seen import count_training_rows
-from gpu_pasr._inference.footprint.view import View
+from gpu_pasr._inference.footprint.view import Cells, View
 from gpu_pasr._tables.columns import ColumnCoding
 
 LEVELS = (0.5, 0.8, 0.9, 0.95)
@@ -82,15 +81,10 @@ def _training_rows(call: Call, levels: list[float], target: str) -> Rows:
     record = fitted.require_training("Evaluating out of bag")
     y = record.y * [[task.scale], [1]] if target == "effect" else task.to_original_units(record.y)
     arrays = out_of_bag.bounds(call, record, levels, target)
-    columns = _matrix_columns(call, problem.host_X)
-    return Rows(
-        fitted.on_scale_of_y(y),
-        arrays,
-        columns,
-        problem.groups,
-        None,
-        np.zeros(len(problem.X), bool),
-    )
+    footprint = fitted.pipeline_footprint
+    columns = _columns(call, footprint.cells if footprint else None, record.queries(problem))
+    outside = np.zeros(len(problem.X), bool)
+    return Rows(fitted.on_scale_of_y(y), arrays, columns, problem.groups, None, outside)
 
 
 def _new_rows(
@@ -121,24 +115,15 @@ def _new_rows(
         )
     outside = mark_outside(footprint, values)
     arrays = pointwise.infer(call, queries, levels, target, whole=False).arrays
-    columns = list(_pipeline_columns(call, X)) or _matrix_columns(call, queries)
-    return Rows(y, arrays, columns, codes, weights, outside, n_seen)
+    cells = footprint.view.spell_out(fitted.features, X) if footprint.is_before_pipeline else None
+    return Rows(y, arrays, _columns(call, cells, queries), codes, weights, outside, n_seen)
 
 
-def _matrix_columns(call: Call, matrix: Floats) -> list[Column]:
+def _columns(call: Call, before_pipeline: Cells | None, matrix: Floats) -> list[Column]:
+    """The user's own columns if they are known, or else those that the forest sees."""
     view = View.of_matrix(call.fitted.features)
-    return list(map(Column, view.labels, view.codings, matrix.T))
-
-
-def _pipeline_columns(call: Call, X: Any) -> Iterator[Column]:
-    """The user's own columns, if a pipeline hides them from the forest."""
-    footprint = call.fitted.pipeline_footprint
-    if footprint is None or (frame := footprint.view.cells(call.fitted.features, X)) is None:
-        return
-    for label, (_, cells) in zip(footprint.view.labels, frame.items(), strict=True):
-        with contextlib.suppress(TypeError, ValueError):  # such a column gives no slices
-            coding = ColumnCoding.fit(cells, label)
-            yield Column(label, coding, coding.encode(cells, label))
+    cells = before_pipeline or zip(view.labels, view.codings, matrix.T, strict=True)
+    return list(itertools.starmap(Column, cells))
 
 
 def _gather(call: Call, rows: Rows, levels: list[float], target: str) -> Evidence:
@@ -165,7 +150,7 @@ def _gather(call: Call, rows: Rows, levels: list[float], target: str) -> Evidenc
 def _slices(found: Evidence, rows: Rows, target: str) -> Iterator[Slice]:
     own = list(slices.by_predictions(found.predictions))
     if target == "outcome":
-        own += slices.cut(Column("width", ColumnCoding(), found.averaged["width"][:, -1]))
+        own += slices.cut(Column("interval width", ColumnCoding(), found.averaged["width"][:, -1]))
     if rows.outside.any() and not rows.outside.all():
         own.append(Slice("outside", "rows beyond the training data", rows.outside))
     middle = found.predictions[:, len(found.labels) // 2]

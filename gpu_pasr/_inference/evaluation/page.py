@@ -34,7 +34,7 @@ h2 { font-size: 1.2rem; margin: 2rem 0 .5rem }
 .verdict { border-left: 6px solid #0072B2; background: #f2f7fb; padding: .1rem 1rem }
 .failed { border-color: #D55E00; background: #fdf4ee }
 .verdict p:first-child { font-size: 1.2rem; font-weight: 600 }
-.charts { display: grid; gap: 1rem; grid-template-columns: repeat(auto-fill, minmax(17rem, 1fr)) }
+.charts { display: grid; gap: 1rem; grid-template-columns: repeat(auto-fit, minmax(17rem, 1fr)) }
 figure { margin: 0; max-width: 26rem; align-self: end }
 figcaption { font-weight: 600; font-size: .95rem }
 svg { display: block } text { font-size: 12px; fill: #444 }
@@ -53,6 +53,13 @@ th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #e4e4
 th:first-child, td:first-child { text-align: left; white-space: normal; min-width: 8rem }
 tr.fault { background: #fdf4ee }
 summary { cursor: pointer; margin-top: 1rem }
+@media (max-width: 40rem) {
+  tr { display: grid; grid-template-columns: 1fr 1fr; border-bottom: 1px solid #ccc }
+  tr:first-child { display: none }
+  td { text-align: left; border: 0; white-space: normal }
+  td:first-child { grid-column: 1 / -1; font-weight: 600 }
+  td + td::before { content: attr(data-title); display: block; color: #555; font-size: .8rem }
+}
 """
 
 
@@ -170,8 +177,8 @@ def _add_table(
         add(header, "th", title, scope="col")
     for _, row in checks.iterrows():
         line = add(table, "tr", kind=row["mark"])
-        for show in columns.values():
-            add(line, "td", show(row))
+        for title, show in columns.items():
+            add(line, "td", show(row), data_title=title)
 
 
 def _sentence(words: str) -> str:

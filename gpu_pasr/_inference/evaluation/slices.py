@@ -61,7 +61,9 @@ def cut(column: Column, n_parts: int = _FEATURE_PARTS) -> Iterator[Slice]:
     parts: list[tuple[str, np.ndarray]]
     if coding.kind in (CATEGORY, BOOLEAN) or len(levels) <= n_parts:
         common = np.sort(levels[np.argsort(-counts, kind="stable")[:_MOST_LEVELS]])
-        parts = [(f"is {show_value(level, coding)}", values == level) for level in common]
+        parts = [
+            (f"is {show_value(level, coding, np.ptp(known))}", values == level) for level in common
+        ]
     else:
         n_parts = max(1, min(n_parts, len(known) // _FEWEST_ROWS))
         ends = np.quantile(known, np.arange(1, n_parts) / n_parts, method="lower")
@@ -74,5 +76,5 @@ def cut(column: Column, n_parts: int = _FEATURE_PARTS) -> Iterator[Slice]:
 
 
 def _describe(values: Floats, coding: ColumnCoding) -> str:
-    low, high = show_value(values.min(), coding), show_value(values.max(), coding)
+    low, high = (show_value(end, coding, np.ptp(values)) for end in (values.min(), values.max()))
     return f"is {low}" if low == high else f"from {low} to {high}"

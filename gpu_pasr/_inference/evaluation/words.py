@@ -20,7 +20,7 @@ _SUBJECTS = {
 }
 _CHECKS = {
     "outcome": "{level} intervals",
-    "probability": "class {label!r}",
+    "probability": "class '{label}'",
     "quantile": "the {label:g} quantile",
     "survival": "survival to time {label:g}",
     "effect": "the treatment effect",
@@ -90,7 +90,7 @@ class Reading:
         if self.is_fault(self.whole).any():
             return "The intervals cover too rarely." if is_outcome else "The intervals are wrong."
         if self.is_fault(self.slices).any():
-            return "The intervals hold on the whole, but fail for some kinds of row."
+            return "The intervals fail for some kinds of row."
         if self.whole["groups"].max() < _FEWEST_TO_TELL:
             return "There is too little data to tell whether the intervals hold."
         if is_outcome and self.whole["finding"].iloc[-1] == HIGH:
@@ -108,7 +108,7 @@ class Reading:
         words = f"{opening}, {self.comparison(row)}."
         is_within = row["chance_lower"] - 1e-9 <= row["observed"] <= row["chance_upper"] + 1e-9
         if row["finding"] == OK and not is_within:
-            words += " That gap is too small to matter, or to be sure of."
+            words += " Among several checks, that gap is too slight to count as a fault."
         return words
 
     def of_slices(self) -> str:

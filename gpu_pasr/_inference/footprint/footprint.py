@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from gpu_pasr._core.arrays import Floats, Indices, Keys, slices
 from gpu_pasr._core.stored import pickled
 from gpu_pasr._inference.footprint.row_numbers import warn_of_row_numbers
-from gpu_pasr._inference.footprint.view import View
+from gpu_pasr._inference.footprint.view import Cells, View
 from gpu_pasr._intake.intake import Features, Intake
 from gpu_pasr._tables.columns import BOOLEAN, CATEGORY, DATE
 from gpu_pasr._tables.reach import limits_of
@@ -28,8 +28,6 @@ class Footprint:
     Attributes
     ----------
     view : View
-    is_before_pipeline : bool
-        Whether the view is of the user's table, and not of the matrix that the forest sees.
     limits : ndarray of shape (4, columns)
         As from `limits_of`. They are infinite for categories.
     n_values : ndarray of shape (columns,)
@@ -43,10 +41,13 @@ class Footprint:
     first_rows : ndarray
         The hashes of the first few rows, in order.
     n_rows : int
+    is_before_pipeline : bool
+        Whether the view is of the user's table, and not of the matrix that the forest sees.
+    cells : tuple or None
+        That table, for slicing it out of bag.
     """
 
     view: View
-    is_before_pipeline: bool
     limits: Floats
     n_values: Indices
     n_draws: int
@@ -54,11 +55,11 @@ class Footprint:
     n_pairs: int
     first_rows: Keys
     n_rows: int
+    is_before_pipeline: bool = False
+    cells: Cells | None = None
 
     @classmethod
-    def measure(
-        cls, view: View, values: Floats, groups: Indices | None, is_before_pipeline: bool = False
-    ) -> Footprint:
+    def measure(cls, view: View, values: Floats, groups: Indices | None) -> Footprint:
         """`values` are the training rows in `view`."""
         n_rows, hashes = len(values), hash_rows(values)
         n_draws = n_rows if groups is None else int(groups.max()) + 1
@@ -74,7 +75,6 @@ class Footprint:
         rows, counts = np.unique(draws, return_counts=True)
         return cls(
             view,
-            is_before_pipeline,
             np.transpose(limits),
             np.array(n_values),
             n_draws,
@@ -109,4 +109,5 @@ def inspect_training(intake: Intake, problem: Problem) -> Footprint | None:
         return None
     values = view.read(features, X, len(problem.X))
     warn_of_row_numbers(view, values)
-    return Footprint.measure(view, values, problem.groups, is_before_pipeline=True)
+    found = Footprint.measure(view, values, problem.groups)
+    return replace(found, is_before_pipeline=True, cells=view.spell_out(features, X))

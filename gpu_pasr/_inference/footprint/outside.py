@@ -69,5 +69,7 @@ def _describe(
     label: str, coding: ColumnCoding, lowest: float, highest: float, smallest: float, largest: float
 ) -> str:
     reached = highest if highest - largest > smallest - lowest else lowest
-    shown = (show_value(value, coding) for value in (reached, smallest, largest))
+    shown = (
+        show_value(value, coding, largest - smallest) for value in (reached, smallest, largest)
+    )
     return "{} reaches {}, and was {} to {} in training".format(label, *shown)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,10 @@ from gpu_pasr._tables.encoder import as_table, names_of
 # Probing takes time as the square of the columns. A wider table is judged after its pipeline.
 _MOST_COLUMNS = 500
 _PROBES = 8
+# Text with more distinct values than this is no category worth keeping.
+_MOST_LEVELS = 1000
+#: Each column's label, coding and values.
+Cells = tuple[tuple[str, ColumnCoding, Floats], ...]
 
 
 @pickled
@@ -55,15 +60,27 @@ class View:
         labels = tuple(repr(names[j]) if names else f"column {j}" for j in codings)
         return cls(tuple(codings), labels, tuple(codings.values())) if codings else None
 
-    def cells(self, features: Features, X: Any) -> pd.DataFrame | None:
+    def _cells(self, features: Features, X: Any) -> pd.DataFrame | None:
         """These columns of a table that the pipeline has accepted."""
         frame = _frame(features, X)
         return None if frame is None else frame.iloc[:, list(self.positions)]
 
+    def spell_out(self, features: Features, X: Any) -> Cells | None:
+        """These columns of `X`, coded afresh so that categories keep their names."""
+        if (frame := self._cells(features, X)) is None:
+            return None
+        found = []
+        for place, label in enumerate(self.labels):
+            with contextlib.suppress(TypeError, ValueError):
+                coding = ColumnCoding.fit(column := frame.iloc[:, place], label)
+                if len(coding.levels) <= _MOST_LEVELS:
+                    found.append((label, coding, coding.encode(column, label)))
+        return tuple(found) or None
+
     def read(self, features: Features, X: Any, n_rows: int) -> Floats:
         """Shape (n_rows, columns). A category becomes a hash, and what cannot be read is NaN."""
         values = np.full((n_rows, len(self.positions)), np.nan)
-        if (frame := self.cells(features, X)) is not None:
+        if (frame := self._cells(features, X)) is not None:
             for place, coding in enumerate(self.codings):
                 # A pipeline may take cells that the package itself would refuse.
                 with contextlib.suppress(TypeError, ValueError):
@@ -71,8 +88,8 @@ class View:
         return values
 
 
-def show_value(value: float, coding: ColumnCoding) -> str:
-    """A coded cell as its user knows it."""
+def show_value(value: float, coding: ColumnCoding, span: float = 0.0) -> str:
+    """A coded cell as its user knows it, with digits enough to place it within a `span`."""
     if coding.kind == DATE:
         moment = str(np.datetime64(coding.origin + round(value), "s")).replace("T", " ")
         return moment.removesuffix(" 00:00:00") + " UTC" * coding.zoned
@@ -82,7 +99,9 @@ def show_value(value: float, coding: ColumnCoding) -> str:
         return repr(coding.levels[int(value)])
     if coding.kind == BOOLEAN:
         return str(bool(value))
-    return f"{value:.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
+    size = math.log10(abs(value)) if 0 < abs(value) < 1e15 else 0
+    to_place = size - math.log10(span) + 3 if 0 < span < math.inf else 0
+    return f"{value:.{int(min(max(4, size + 1, to_place), 15))}g}"
 
 
 def _numbers(column: pd.Series, coding: ColumnCoding) -> Any:
