@@ -14,6 +14,8 @@ from gpu_pasr._core.arrays import Floats
 # A limit is where a fresh value has this chance, and as far again, since a real tail may grow
 # heavier beyond the data.
 _CHANCE, _SAFETY = 1e-6, 2
+# A wider or longer table offers more chances, so each is made smaller in proportion.
+_USUAL_COLUMNS, _USUAL_ROWS = 5, 1000
 _TAIL_SHARE, _MOST_IN_TAIL = 1 / 3, 200
 # The tail's shape is -1 where values stop abruptly, 0 if they thin out exponentially, and 1 for
 # Cauchy's law.
@@ -24,10 +26,10 @@ _RARITY = 3
 _SMALLEST_MARGIN = 0.02
 # Shape over scale, in units of the largest excess.
 _BENDS = np.r_[-1 / (1 + np.geomspace(1e-3, 30, 40)), np.geomspace(0.03, 1e7, 48)]
-_DISTANCES = 1 + np.geomspace(1e-3, 1e15, 190)
+_DISTANCES = 1 + np.geomspace(1e-3, 1e15, 196).reshape(14, 14)
 
 
-def limits_of(values: Floats, is_date: bool = False, rows_per_draw: float = 1) -> Floats:
+def limits_of(values: Floats, is_date: bool, rows_per_draw: float, n_columns: int) -> Floats:
     """The lower limit, the smallest value, the largest value and the upper limit.
 
     `rows_per_draw` says how many of the `values`, (n,), may amount to one independent draw.
@@ -36,14 +38,15 @@ def limits_of(values: Floats, is_date: bool = False, rows_per_draw: float = 1) -
     if not len(known) or known[0] == known[-1]:
         # No tree splits on this column, and nothing says how rare another value is.
         return np.array([-np.inf, -np.inf, np.inf, np.inf])
+    chance = _CHANCE * min(1, _USUAL_COLUMNS / n_columns) * min(1, _USUAL_ROWS / len(known))
     # The past may have a long tail, but the calendar ends.
-    above = _reach(known, 0.0 if is_date else _HEAVIEST, rows_per_draw)
-    below = _reach(-known[::-1], _HEAVIEST, rows_per_draw)
+    above = _reach(known, 0.0 if is_date else _HEAVIEST, rows_per_draw, chance)
+    below = _reach(-known[::-1], _HEAVIEST, rows_per_draw, chance)
     with np.errstate(over="ignore"):
         return 2 * np.array([known[0] - below, known[0], known[-1], known[-1] + above])
 
 
-def _reach(ordered: Floats, heaviest: float, rows_per_draw: float) -> float:
+def _reach(ordered: Floats, heaviest: float, rows_per_draw: float, chance: float) -> float:
     """How far the limit lies above the last of `ordered`, which increases and is not constant."""
     n_rows = len(ordered)
     size = max(1, int(min(_TAIL_SHARE * n_rows, _MOST_IN_TAIL * rows_per_draw)))
@@ -53,7 +56,7 @@ def _reach(ordered: Floats, heaviest: float, rows_per_draw: float) -> float:
     if span == 0:
         return margin
     n_draws = max(1, size / rows_per_draw)
-    far = _tail_quantile(excess / span, n_draws, _CHANCE * n_rows / size, heaviest)
+    far = _tail_quantile(excess / span, n_draws, chance * n_rows / size, heaviest)
     return max(float(top[-1]) + _SAFETY * (far - 1) * span, margin)
 
 
@@ -81,7 +84,13 @@ def _tail_quantile(excess: Floats, n_draws: float, chance: float, heaviest: floa
     fit = -(n_draws * (np.log(scales) + shapes) + _RARITY * np.maximum(shapes, 0))[is_allowed]
     weights = np.exp(fit - fit.max()) * np.gradient(shapes)[is_allowed]
     bends, totals = _BENDS[is_allowed, None], n_draws * scales[is_allowed, None]
-    with np.errstate(divide="ignore"):  # past the end of a bounded tail
-        stretched = np.log1p(np.maximum(bends * _DISTANCES, -1)) / bends
-    chances = weights @ (1 + stretched / totals) ** -n_draws / weights.sum()
-    return float(_DISTANCES[np.argmax(chances <= chance)]) if chances[-1] <= chance else np.inf
+
+    def is_far(distances: Floats) -> np.ndarray:
+        with np.errstate(divide="ignore"):  # past the end of a bounded tail
+            stretched = np.log1p(np.maximum(bends * distances, -1)) / bends
+        return weights @ (1 + stretched / totals) ** -n_draws <= chance * weights.sum()
+
+    if not (reached := is_far(_DISTANCES[:, -1])).any():
+        return np.inf
+    finer = _DISTANCES[reached.argmax()]
+    return float(finer[np.argmax([*is_far(finer[:-1]), True])])

@@ -124,6 +124,12 @@ def test_ordinary_rows_from_long_tails_are_not_outside():
         assert mark_outside(footprint(training), fresh).sum() <= 2
 
 
+@pytest.mark.parametrize("shape", [(50_000, 10), (600, 300)])
+def test_a_long_or_wide_table_has_no_more_false_marks(shape):
+    training, fresh = np.random.default_rng(0).normal(size=(2, *shape))
+    assert not mark_outside(footprint(training), fresh).any()
+
+
 def test_a_mark_does_not_depend_on_the_batch():
     rng = np.random.default_rng(0)
     known, rows = footprint(rng.random((300, 2))), rng.uniform(-0.3, 1.3, (200, 2))

@@ -67,7 +67,9 @@ class Footprint:
         for column, coding in zip(values.T, view.codings, strict=True):
             ordered = np.sort(column[:0] if coding.kind in (CATEGORY, BOOLEAN) else column)
             ordered = ordered[np.isfinite(ordered)]
-            limits.append(limits_of(ordered, coding.kind == DATE, n_rows / n_draws))
+            limits.append(
+                limits_of(ordered, coding.kind == DATE, n_rows / n_draws, values.shape[1])
+            )
             n_values.append(min(n_draws, 1 + np.count_nonzero(ordered[1:] != ordered[:-1])))
         draws = hashes
         if groups is not None:
