@@ -13,6 +13,8 @@ from gpu_pasr._estimators.regressor import PASRRegressor as PASRRegressor
 from gpu_pasr._estimators.scoring import interval_scorer as interval_scorer
 from gpu_pasr._estimators.survival import PASRSurvival as PASRSurvival
 from gpu_pasr._inference.diagnostics.results import Diagnostics as Diagnostics
+from gpu_pasr._inference.effects.results import Effect as Effect
+from gpu_pasr._inference.effects.results import Importance as Importance
 from gpu_pasr._inference.evaluation.result import Evaluation as Evaluation
 from gpu_pasr._inference.joint.results import Contrast as Contrast
 from gpu_pasr._inference.joint.results import PartialDependence as PartialDependence

@@ -30,6 +30,7 @@ class Purpose(enum.IntEnum):
     SURVEY = 11
     REPEATS = 20
     WEIGHTS = 30
+    EFFECTS = 20
 
 
 def derive(key: int, *path: int) -> int:

@@ -19,6 +19,7 @@ from gpu_pasr._core.task import Task, mean_task
 from gpu_pasr._core.warnings import warn
 from gpu_pasr._estimators.base import PASREstimator
 from gpu_pasr._estimators.checking import remembers_warnings
+from gpu_pasr._estimators.effects import AverageEffectMixin
 from gpu_pasr._estimators.inputs import native_design, read_indicator, read_quantity
 from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._inference.evaluation.result import Evaluation
@@ -37,11 +38,11 @@ _TOLERATED_SHARE = 0.05
 
 @saved
 @document_shared_options
-class PASRCausal(PASREstimator):
+class PASRCausal(AverageEffectMixin, PASREstimator):
     """An honest, locally centred causal forest, with confidence intervals for treatment effects.
 
     It predicts E[Y(1) - Y(0) | x] in the units of y, provided that X holds every confounder.
-    `contrast` gives average effects and differences between subgroups.
+    `average_effect` gives the average effect, overall or in subgroups.
 
     Parameters
     ----------

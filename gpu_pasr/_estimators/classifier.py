@@ -17,6 +17,7 @@ from gpu_pasr._core.warnings import warn
 from gpu_pasr._estimators.base import PASREstimator
 from gpu_pasr._estimators.checking import remembers_warnings
 from gpu_pasr._estimators.diagnostics import DiagnosticsMixin
+from gpu_pasr._estimators.effects import EffectsMixin
 from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._inference import pointwise
 from gpu_pasr._intake.intake import take_in
@@ -30,7 +31,7 @@ from gpu_pasr._tables.columns import quoted_list
 
 @saved
 @document_shared_options
-class PASRClassifier(ClassifierMixin, DiagnosticsMixin, PASREstimator):
+class PASRClassifier(ClassifierMixin, DiagnosticsMixin, EffectsMixin, PASREstimator):
     """A probability forest with intervals for its probabilities.
 
     Parameters

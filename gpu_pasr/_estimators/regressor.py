@@ -18,6 +18,7 @@ from gpu_pasr._core.task import mean_task, read_numbers
 from gpu_pasr._estimators.base import PASREstimator
 from gpu_pasr._estimators.checking import remembers_warnings
 from gpu_pasr._estimators.diagnostics import DiagnosticsMixin
+from gpu_pasr._estimators.effects import EffectsMixin
 from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._inference import out_of_bag, pointwise
 from gpu_pasr._inference.uncertainty import Uncertainty
@@ -34,7 +35,7 @@ _TARGETS = ("outcome", "mean")
 
 @saved
 @document_shared_options
-class PASRRegressor(RegressorMixin, DiagnosticsMixin, PASREstimator):
+class PASRRegressor(RegressorMixin, DiagnosticsMixin, EffectsMixin, PASREstimator):
     """A regression forest with intervals, and the parts of its variance.
 
     Parameters

@@ -39,6 +39,8 @@ class Preprocessing:
     steps: tuple[Any, ...]
     names: tuple[str, ...] | None
     n_features: int
+    #: A copy of the training table, for effects in the user's own columns.
+    table: Any = None
 
     def transform(self, X: Any, owner: str) -> Any:
         table = copy.deepcopy(_own_columns(X, self.names, owner))
@@ -111,7 +113,8 @@ def unwrap(
             model = model.steps[-1][1]
     preprocessing = every = supervised = scale = None
     if steps:
-        preprocessing = Preprocessing(tuple(steps), names, len(names or ()) or _count_columns(X))
+        n_features = len(names or ()) or _count_columns(X)
+        preprocessing = Preprocessing(tuple(steps), names, n_features, copy.deepcopy(X))
         every = TrainingSteps(tuple(steps), X, tuple(outcomes))
     if first_reader is not None:
         tail = slice(first_reader, None)

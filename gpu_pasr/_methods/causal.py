@@ -34,6 +34,8 @@ class CausalMethod(BiasAwareMethod):
     surface_error: SurfaceError
     sum_allowance: SumAllowance
     held_out: Floats | None = None
+    #: The outcomes and the treatments, (2, n). The first release did not keep them.
+    observed: Floats | None = None
 
     @classmethod
     def fit(cls, centring: Centring, training: Training) -> CausalMethod:
@@ -56,7 +58,8 @@ class CausalMethod(BiasAwareMethod):
         confounding = (tuned.CENTRING_ERROR_CORRELATION * centring.largest_bias) ** 2
         for_sums = SumAllowance.fit(X, error.noise / len(X), confounding)
         for_sums = for_sums.for_groups(training, scores - held_out)
-        return cls(law, surface, error, for_sums, held_out)
+        data = np.stack([centring.outcome, centring.treatment])
+        return cls(law, surface, error, for_sums, held_out, data)
 
     @property
     def fewest_trees(self) -> int:

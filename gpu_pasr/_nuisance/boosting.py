@@ -23,8 +23,10 @@ _MOST_TRIED = 20
 
 #: Exact cuts find steps; random cuts add up to smooth surfaces. Neither wins everywhere.
 _EXACT, _RANDOM = TreeStyle(2, 0.15, False, 5), TreeStyle(4, 0.15, True, 1)
-# Each model's style, and whether it starts from terms.
-_MODELS = ((_EXACT, True), (_RANDOM, False))
+#: Each model's style, and whether it starts from terms.
+MODELS = ((_EXACT, True), (_RANDOM, False))
+#: The one to fit where time counts for more.
+QUICK_MODELS = MODELS[:1]
 
 
 def fit_boosted_trees(
@@ -35,6 +37,7 @@ def fit_boosted_trees(
     key: int,
     run: Run,
     groups: Indices | None = None,
+    models: tuple[tuple[TreeStyle, bool], ...] = MODELS,
 ) -> list[tuple[BoostedTrees | BoostedTerms, Floats]]:
     """Each model of `targets`, (n, width), and its held-out predictions there."""
     order = np.argsort(shuffled(key, len(X)))
@@ -44,7 +47,7 @@ def fit_boosted_trees(
     if X.shape[1] <= MOST_FEATURES:
         terms = fit_terms(X[seen], targets[seen], folds[seen], logistic)
     fitted: list[tuple[BoostedTrees | BoostedTerms, Floats]] = []
-    for number, (style, has_terms) in enumerate(_MODELS):
+    for number, (style, has_terms) in enumerate(models):
         plan = _plan(targets[seen], folds[seen], X.shape[1], logistic, style, derive(key, number))
         start = terms.scores(X[seen]) if terms and has_terms else None
         scores = np.empty_like(targets)

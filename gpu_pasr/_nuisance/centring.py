@@ -27,6 +27,7 @@ class Centring:
     `largest_bias` is the bias in every effect if the two models' errors were wholly correlated.
     """
 
+    outcome: Floats
     treatment: Floats
     propensity: Floats
     residual: Floats
@@ -39,7 +40,7 @@ class Centring:
         propensity = np.clip(propensity, _SMALLEST_SHARE * share, 1 - _SMALLEST_SHARE * (1 - share))
         mean, mean_error = _cross_fit(backend, y, False, derive(key, 1), run)
         bias = np.sqrt(propensity_error * mean_error) / np.mean((treatment - propensity) ** 2)
-        return cls(treatment, propensity, y - mean, float(bias))
+        return cls(y, treatment, propensity, y - mean, float(bias))
 
     @property
     def columns(self) -> Floats:

@@ -184,7 +184,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "PaperClassification": {"law": "n _ k"},
     "CalibratedRegression": {"law": "n _ _", **_SURFACE, "noise": "_ p _", "residuals": "_ p _"},
     "CalibratedClassification": {"law": "n _ k", **_SURFACE},
-    "CausalMethod": {"law": "n _ _", **_SURFACE, "held_out": "n k"},
+    "CausalMethod": {"law": "n _ _", "observed": "2 n", **_SURFACE, "held_out": "n k"},
     "QuantileMethod": {
         "law": "n _ values", "model": "_ p _", "sum_allowance": "_ p k", "quantiles": "k",
         "counts": "values: count", "inherited": "k: unsigned", "n_trees_needed": ": count",
@@ -348,6 +348,9 @@ RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
     "Terms": _terms,
     "BoostedTerms": lambda model, _: model.terms.coefficients.shape[1] == model.n_folds,
     "Surface": _surface,
+    "CausalMethod": lambda method, _: (
+        method.observed is None or np.isin(method.observed[1], (0, 1)).all()
+    ),
     "SklearnBackend": lambda backend, _: type(backend.template) in ENSEMBLES,
     "StoredTrees": lambda trees, sizes: trees.is_sound(sizes["p"]),
     "StoredEnsemble": lambda forest, _: is_sound_ensemble(forest),

@@ -1,0 +1,1 @@
+"""Effects and importance of features, from cross-fitted models of their own."""
