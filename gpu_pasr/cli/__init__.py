@@ -16,6 +16,15 @@ __all__ = ["main"]
 _USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
 # What a shell reports for a process ended by SIGINT and by SIGPIPE.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
+# The estimators give their advice in Python's terms.
+_IN_COMMAND_TERMS = {
+    "Uncertainty.outside": "The column outside",
+    "Leave it out of the features": "Leave it out with --id or --drop",
+    "use oob_uncertainty() and oob_score_": "run gpu-pasr evaluate without --query",
+    "Pass groups= to fit": "Pass --group COL",
+    "groups=range(len(X))": "--group with a column that numbers them",
+    "call evaluate() with none": "leave out --query",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -41,13 +50,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: Any) -> int:
+    # Imported here, so that --help and a wrong option need not wait for the numerical libraries.
     if args.command == "doctor":
         from gpu_pasr.cli.doctor import run_doctor
 
         return run_doctor()
-    from gpu_pasr.cli.commands import run_fit, run_predict
+    from gpu_pasr.cli import commands
 
-    (run_fit if args.command == "fit" else run_predict)(args)
+    getattr(commands, f"run_{args.command}")(args)
     return 0
 
 
@@ -72,5 +82,7 @@ def _describe(error: BaseException) -> str:
 
 
 def _report(label: str, message: str) -> None:
+    for python, command in _IN_COMMAND_TERMS.items():
+        message = message.replace(python, command)
     # Through tqdm, so that the line does not land in the middle of a progress bar.
     tqdm.write(f"gpu-pasr: {label}: {' '.join(message.splitlines())}", file=sys.stderr)

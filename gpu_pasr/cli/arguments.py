@@ -1,21 +1,35 @@
 """The options of the command, and the checks that need no data."""
 
 import argparse
-import io
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib import metadata
 from typing import Any, NoReturn
 
+from gpu_pasr.cli import values
+
+#: Options that are arguments of `ForestDesign`, and of the estimator, under these names.
+DESIGN = {"trees": "n_estimators"} | {
+    name: name
+    for name in (
+        "max_features", "min_samples_leaf", "min_samples_split", "max_depth", "max_samples",
+        "bootstrap", "splitter", "rules", "honest", "honesty_fraction",
+    )
+}  # fmt: skip
+ESTIMATOR = {"replicates": "n_replicates"} | {
+    name: name
+    for name in ("trees_per_forest", "rtol", "method", "floor", "backend", "quantiles", "times")
+}
+#: Options that name a column which is neither a feature nor the target.
+ROLES = ("event", "treatment", "group")
+_TASK_OF = {"quantiles": "quantile", "event": "survival", "treatment": "causal"}
 # A saved model has these settled already.
-_TRAINING_ONLY = (
-    "target", "task", "drop", "categorical", "trees", "replicates", "method", "floor", "backend",
-    "seed",
-)  # fmt: skip
-_COLUMNS = (
-    "prediction", "lower", "upper", "standard_error", "covariance_floor", "floor_standard_error",
-    "monte_carlo_variance", "noise_variance", "bias",
-)  # fmt: skip
+_TRAINING_ONLY = ("task", "drop", "categorical", "seed", "sheet", *DESIGN, *ESTIMATOR)
+_COMMANDS = {
+    "fit": "fit a model to a table and save it",
+    "predict": "write predictions with intervals, from a table or a saved model",
+    "evaluate": "check the intervals against outcomes that the model has not seen",
+    "doctor": "check which backends work on this machine",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,72 +55,104 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="gpu-pasr", description="Error bars for random forests.")
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True)
-    fit, predict, doctor = (
-        commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
-        for name, purpose in (
-            ("fit", "fit a model to a table and save it"),
-            ("predict", "write predictions with intervals, from a table or a saved model"),
-            ("doctor", "check which backends work on this machine"),
-        )
-    )
-    train_help = "training table: CSV, TSV or Parquet, or - for standard input"
-    fit.add_argument("train", metavar="TRAIN", help=train_help)
-    fit.add_argument("--save", required=True, metavar="MODEL", help="model file to write")
-    predict.add_argument("train", metavar="TRAIN", nargs="?", help=train_help)
-    _add_prediction_options(predict)
-    for command in (fit, predict):
-        _add_column_options(command)
-        _add_model_options(command)
-        _add_run_options(command)
-        _add_file_options(command)
-    for command in (fit, predict, doctor):
+    for name, purpose in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        if name != "doctor":
+            _add_own_options(command, name)
+            _add_column_options(command)
+            _add_task_options(command)
+            _add_design_options(command)
+            _add_method_options(command)
+            _add_run_options(command)
+            _add_file_options(command)
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
 
     args = parser.parse_args(argv)
-    if args.command != "doctor" and (problem := _find_conflict(args)):
+    if args.command != "doctor" and (problem := _find_conflict(args) or _settle_task(args)):
         commands.choices[args.command].error(problem)
     return args
 
 
 def _find_conflict(args: argparse.Namespace) -> str | None:
-    if getattr(args, "model", None) is not None:
+    if args.query_sheet is not None and args.query is None:
+        return "--query-sheet needs --query, the workbook that holds it"
+    if args.model is not None:
         if args.train is not None:
             return "give either a training table or --model, not both"
-        for name in _TRAINING_ONLY:
+        # With a query, these may say which of its columns hold the outcomes.
+        for name in (*_TRAINING_ONLY, *(() if args.query else ("target", *ROLES))):
             if getattr(args, name) not in (None, []):
-                return f"--{name} was settled when the model was fitted; leave it out with --model"
+                advice = "use --query-sheet" if name == "sheet" else "leave it out"
+                option = name.replace("_", "-")
+                return f"--{option} was settled when the model was fitted; {advice} with --model"
     elif args.train is None:
         return "give a training table with --target, or a saved model with --model"
     elif args.target is None:
         return "--target is required: name the column to predict"
-    elif args.train == "-" == getattr(args, "query", None):
+    elif args.train == "-" == args.query:
         return "only one table can come from standard input"
     return None
 
 
-def _add_prediction_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("prediction").add_argument
-    add("--query", required=True, metavar="FILE", help="table of the rows to predict")
+def _settle_task(args: argparse.Namespace) -> str | None:
+    """Set `task` from the option that implies it, or say what stands in the way."""
+    given = [name for name in _TASK_OF if getattr(args, name) is not None]
+    if len(given) > 1:
+        return f"--{given[0]} and --{given[1]} ask for different forests; give one"
+    for name, task in _TASK_OF.items():
+        if name in given and args.task not in (None, task):
+            return f"--{name} does not go with --task {args.task}"
+        if name in given:
+            args.task = task
+        elif args.task == task and name in ROLES:
+            return f"--task {task} needs --{name} COL"
+    if args.times is not None and args.event is None:
+        return "--times is for survival, which needs --event COL"
+    if args.method is not None and args.task in _TASK_OF.values():
+        return "--method is only for regression and classification"
+    return None
+
+
+def _add_own_options(parser: argparse.ArgumentParser, command: str) -> None:
+    add = parser.add_argument
+    parser.set_defaults(model=None, query=None, query_sheet=None)
+    add(
+        "train",
+        metavar="TRAIN",
+        nargs=None if command == "fit" else "?",
+        help="training table: CSV, TSV, Excel, JSON or Parquet, or - for standard input",
+    )
+    if command == "fit":
+        add("--save", required=True, metavar="MODEL", help="model file to write")
+        return
     add("--model", help="model saved by fit, in place of TRAIN")
-    add("--output", metavar="FILE", help=".csv, .tsv or .parquet (default: CSV on standard output)")
-    add("--level", type=_level, default=0.95, help="confidence level (default: 0.95)")
-    add(
-        "--interval",
-        choices=("outcome", "mean"),
-        help="regression: bound a new outcome (default) or the conditional mean",
-    )
-    add(
-        "--columns",
-        type=_columns,
-        metavar="NAMES",
-        help="compute only these, such as prediction,lower,upper (default: all)",
-    )
+    if command == "predict":
+        add("--query", required=True, metavar="FILE", help="table of the rows to predict")
+        add(
+            "--interval",
+            choices=("outcome", "mean"),
+            help="regression: bound a new outcome (default) or the conditional mean",
+        )
+        add(
+            "--columns",
+            type=values.columns,
+            metavar="NAMES",
+            help="compute only these, such as prediction,lower,upper (default: all)",
+        )
+    elif command == "evaluate":
+        add("--query", metavar="FILE", help="new rows with their outcomes (default: out of bag)")
+        add("--report", metavar="FILE", help="also write one .html page, with plots")
+    if command in ("predict", "evaluate"):
+        add("--query-sheet", metavar="NAME", help="the workbook's sheet that holds the query")
+    unasked = "none" if command == "evaluate" else "CSV on standard output"
+    add("--output", metavar="FILE", help=f".csv, .tsv, .xlsx or .parquet (default: {unasked})")
+    add("--level", type=values.fraction, default=0.95, help="confidence level (default: 0.95)")
 
 
 def _add_column_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("columns").add_argument
-    add("--target", metavar="COL", help="column to predict")
-    add("--task", choices=("regression", "classification"), help="default: from the target")
+    add("--target", metavar="COL", help="column to predict; for survival, the time")
+    add("--group", metavar="COL", help="labels rows that belong together, such as a site's visits")
     for option, purpose in (
         ("--id", "not a feature, but copied from the query to the output"),
         ("--drop", "not a feature"),
@@ -115,25 +161,84 @@ def _add_column_options(parser: argparse.ArgumentParser) -> None:
         add(option, action="append", default=[], metavar="COL", help=f"{purpose}; repeatable")
 
 
-def _add_model_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("model").add_argument
-    add("--trees", type=_at_least(1), metavar="N", help="trees in the forest (default: 500)")
-    add("--replicates", type=_at_least(2), metavar="N", help="synthetic replicates (default: auto)")
+def _add_task_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what to predict").add_argument
+    add(
+        "--task",
+        choices=("regression", "classification", *_TASK_OF.values()),
+        help="default: from the options below, or else from the target",
+    )
+    add("--quantiles", type=values.quantiles, metavar="LEVELS", help="such as 0.1,0.5,0.9")
+    either = "1 or 0, yes or no; otherwise name the value, as in"
+    add(
+        "--event", metavar="COL", help=f"survival: whether the event was seen. {either} status=dead"
+    )
+    add("--times", type=values.times, help="survival: such as 30,90,365 (default: up to 20)")
+    add("--treatment", metavar="COL", help=f"effects: who was treated. {either} arm=drug")
+
+
+def _add_design_options(parser: argparse.ArgumentParser) -> None:
+    title = "the forest (a SIZE is a count, or with a decimal point a share)"
+    add, switch = parser.add_argument_group(title).add_argument, argparse.BooleanOptionalAction
+    add("--trees", type=values.at_least(1), metavar="N", help="trees in the forest (default: 500)")
+    add(
+        "--max-features",
+        type=values.number("auto", "sqrt", "log2"),
+        metavar="SIZE",
+        help="features tried at a split; or auto, sqrt or log2",
+    )
+    for option, purpose in (
+        ("--min-samples-leaf", "fewest rows in a leaf (default: 1; survival 10; other tasks 5)"),
+        ("--min-samples-split", "fewest rows that may be split (default: 2)"),
+        ("--max-samples", "rows drawn for each tree (default: all; with --treatment, half)"),
+    ):
+        add(option, type=values.number(), metavar="SIZE", help=purpose)
+    add("--max-depth", type=values.at_least(1), metavar="N", help="default: no limit")
+    add("--bootstrap", action=switch, help="draw with replacement (default, but for --treatment)")
+    add("--splitter", choices=("best", "random"), help="random grows extra trees")
+    add("--rules", choices=("sklearn", "ranger"), help="whose way of counting a node's rows")
+    add("--honest", action=switch, help="fill leaves with rows that did not choose the splits")
+    add("--honesty-fraction", type=values.fraction, metavar="SHARE", help="that chooses the splits")
+
+
+def _add_method_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the intervals").add_argument
     add("--method", choices=("calibrated", "paper"), help="default: calibrated")
     add(
         "--floor",
         choices=("auto", "learned", "replicates"),
-        help="model the floor once, or measure it for each row (default: auto)",
+        help="the floor is the variance that more trees cannot remove: model it once, or measure "
+        "it for each row (default: auto)",
     )
+    add("--rtol", type=values.number("auto"), help="the floor's relative error, such as 0.05")
+    add(
+        "--replicates",
+        type=values.at_least(2),
+        metavar="N",
+        help="simulated data sets (default: auto)",
+    )
+    add("--trees-per-forest", type=values.at_least(1), metavar="N", help="for each (default: auto)")
     backends = "auto", "native", "cuda", "sklearn", "xgboost", "cuml"
     add("--backend", choices=backends, help="default: auto")
-    add("--seed", type=_at_least(0), metavar="N", help="random seed (default: 0)")
+    add("--seed", type=values.at_least(0), metavar="N", help="random seed (default: 0)")
 
 
 def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
-    add("--jobs", type=_jobs, default=-1, metavar="N", help="threads (default: -1, every core)")
-    add("--memory-limit", type=_size, default="auto", metavar="SIZE", help="such as 500MB or 4GiB")
+    add(
+        "--jobs",
+        type=values.jobs,
+        default=-1,
+        metavar="N",
+        help="threads (default: -1, every core)",
+    )
+    add(
+        "--memory-limit",
+        type=values.size,
+        default="auto",
+        metavar="SIZE",
+        help="such as 500MB or 4GiB",
+    )
     add("--checkpoint", metavar="PATH", help="keep progress here; the same command resumes")
     add("--dask-scheduler", metavar="ADDRESS", help="grow trees on this Dask cluster")
     add(
@@ -146,11 +251,17 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading files (each is detected unless given)").add_argument
-    add("--encoding", type=_encoding, metavar="NAME", help="such as utf-8, cp1251 or gbk")
-    add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, or tab")
+    add("--encoding", type=values.encoding, metavar="NAME", help="such as utf-8, cp1251 or gbk")
+    add("--delimiter", type=values.delimiter, metavar="CHAR", help="one character, or tab")
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
     add("--date-order", choices=("dmy", "mdy"), help="how to read 01/02/2024")
-    add("--header-line", type=_at_least(1), metavar="N", help="line that holds the column names")
+    add(
+        "--header-line",
+        type=values.at_least(1),
+        metavar="N",
+        help="line that holds the column names",
+    )
+    add("--sheet", metavar="NAME", help="the workbook's sheet that holds the training table")
     add(
         "--missing",
         action="append",
@@ -158,57 +269,3 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
         metavar="TEXT",
         help="a further spelling of a missing cell; repeatable",
     )
-
-
-def _at_least(minimum: int) -> Callable[[str], int]:
-    def convert(text: str) -> int:
-        if not text.isdecimal() or int(text) < minimum:
-            raise argparse.ArgumentTypeError(f"needs a whole number from {minimum}, not {text!r}")
-        return int(text)
-
-    return convert
-
-
-def _columns(text: str) -> list[str]:
-    names = [name.strip() for name in text.split(",")]
-    if unknown := [name for name in names if name not in _COLUMNS]:
-        raise argparse.ArgumentTypeError(
-            f"has no {unknown[0]!r}; choose from {', '.join(_COLUMNS)}"
-        )
-    return names
-
-
-def _jobs(text: str) -> int:
-    if not re.fullmatch(r"-?[1-9]\d*", text):
-        raise argparse.ArgumentTypeError(f"needs a count, or -1 for every core, not {text!r}")
-    return int(text)
-
-
-def _level(text: str) -> float:
-    if not re.fullmatch(r"0?\.\d+", text) or not 0 < float(text) < 1:
-        raise argparse.ArgumentTypeError(f"needs a fraction, such as 0.95 for 95%, not {text!r}")
-    return float(text)
-
-
-def _size(text: str) -> int | str:
-    if text == "auto":
-        return text
-    size = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmgt])(i?)b?", text.lower())
-    if size is None or float(size[1]) == 0:
-        raise argparse.ArgumentTypeError(f"needs a size such as 500MB or 4GiB, not {text!r}")
-    return int(float(size[1]) * (1024 if size[3] else 1000) ** " kmgt".index(size[2]))
-
-
-def _encoding(text: str) -> str:
-    try:
-        io.TextIOWrapper(io.BytesIO(), encoding=text)
-    except LookupError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a known text encoding") from None
-    return text
-
-
-def _delimiter(text: str) -> str:
-    delimiter = "\t" if text in ("tab", r"\t") else text
-    if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise argparse.ArgumentTypeError(f"needs one character or the word tab, not {text!r}")
-    return delimiter

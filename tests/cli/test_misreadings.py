@@ -1,6 +1,7 @@
 """Files that could be misread without any error."""
 
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from gpu_pasr import PASRWarning
 from gpu_pasr._tables.encoder import TableEncoder
 from gpu_pasr.cli import main
 from gpu_pasr.cli.reading.frames import read_query, read_training
-from gpu_pasr.cli.reading.table import ReadOptions
+from gpu_pasr.cli.reading.table import Dialect, ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("error")
 GERMAN = "income\tz\ty\n8.500\t1,25\t1\n900\t0,5\t2\n"
@@ -37,7 +38,7 @@ def train(save):
 def query(save):
     def query(training, text):
         encoder = TableEncoder.fit(training.X)
-        return read_query(save(text), encoder, ReadOptions(), training=training.dialect)[0]
+        return read_query(save(text), encoder, ReadOptions(), training=training.dialect).X
 
     return query
 
@@ -119,3 +120,65 @@ def test_percent_signs_must_be_consistent(train, query):
 def test_a_cells_value_is_not_taken_for_a_header(save):
     with pytest.raises(ValueError, match=r"no column 'old'.*'kind'"):
         read_training(save(f"kind,x,z,y\n{ROWS}"), "old", ReadOptions())
+
+
+def test_a_row_named_total_is_kept(train, save):
+    training = train(f"kind,x,z,y\n{ROWS}")
+    text = "firm,kind,x,z\n" + "".join(f"F{row},,{row},1\n" for row in range(1, 21))
+    for last, ids in ("Total,,3,1", ["firm"]), ("Total,,210,20", ["firm"]), ("Total,,3,", []):
+        found = read_query(save(text + last), TableEncoder.fit(training.X), ReadOptions(), ids)
+        assert len(found.X) == 21
+    path = save("firm,x,y\nShell,1,2\nEni,2,3\nTotal,2,4\n")
+    assert list(read_training(path, "y", ReadOptions(), ids=["firm"]).y) == [2, 3, 4]
+
+
+def test_a_querys_row_of_sums_is_skipped(train, query):
+    with pytest.warns(PASRWarning, match="row of totals"):
+        assert len(query(train(f"kind,x,z,y\n{ROWS}"), f"kind,x,z,y\n{ROWS}Total,210,21,420")) == 20
+
+
+def test_a_query_is_held_to_trainings_units(train, query):
+    dollars, kilos = train("x,y\nUSD 1,1\nUSD 2,2\n"), train("x,y\n1 kg,1\n2 kg,2\n3 kg,3\n")
+    assert query(dollars, "x\n5\n").x.item() == query(kilos, "x\n5kg\n").x.item() == 5
+    for training, cell in (dollars, "EUR 5"), (kilos, "5 lb"), (train("x,y\n1,1\n2,2\n"), "5k"):
+        with pytest.raises(ValueError, match=f"'{cell}', but in training it had"):
+            query(training, f"x\n{cell}\n")
+    with pytest.warns(PASRWarning, match="amounts in kg"):
+        query(kilos, "x\n5000\n")
+
+
+def test_the_first_releases_percent_signs_are_remembered():
+    model = SimpleNamespace(file_dialect_={"has_percent_signs": {"a": True, "b": False}})
+    assert Dialect.of(model).units == {"a": "%", "b": ""}
+
+
+def test_serial_dates_are_blamed_on_the_file_that_has_them(train, query):
+    with pytest.raises(ValueError, match="training has numbers where the query has dates"):
+        query(train("d,y\n45200,1\n45201,2\n"), "d\n2023-10-01\n")
+    with pytest.raises(ValueError, match="the query has numbers where training has dates"):
+        query(train("d,y\n2023-10-01,1\n2023-10-02,2\n"), "d\n45200\n")
+
+
+def test_a_target_with_nearly_a_class_a_row_needs_asking_for(save):
+    path = save("x,y\n" + "".join(f"{row},about {row % 25}\n" for row in range(30)))
+    with pytest.raises(ValueError, match="25 classes in 30 rows, such as 'about 0'"):
+        read_training(path, "y", ReadOptions())
+    with pytest.warns(PASRWarning, match="25 classes"):
+        assert read_training(path, "y", ReadOptions(), task="classification").y.nunique() == 25
+
+
+def test_events_are_never_guessed(save):
+    def events(cells, given):
+        rows = "".join(f"{row},{cell},{row}\n" for row, cell in enumerate(cells))
+        path, roles = save("x,e,y\n" + rows), {"event": given}
+        return list(read_training(path, "y", ReadOptions(), roles=roles).extras["event"])
+
+    assert events(["1", "0.0", "TRUE", "No"], "e") == [1, 0, 1, 0]
+    assert (
+        events(["1", "2", "2.0"], "e=2") == events(["alive", "dead", "Dead"], "e=dead") == [0, 1, 1]
+    )
+    with pytest.warns(PASRWarning, match="1 of 3 rows have no 'e'"):
+        assert events(["1", "", "0"], "e") == [1, 0]
+    for given, message in ("e", "--event 'e=2'"), ("e=3", "has no '3'"), ("y", "one column"):
+        with pytest.raises(ValueError, match=message):
+            events(["1", "2", "1"], given)

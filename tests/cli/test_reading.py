@@ -37,6 +37,7 @@ SAME = {
     "thousands spaces": SEMICOLONS.replace("1234", "1\N{NO-BREAK SPACE}234"),
     "thousands commas": CLEAN.replace("1234.5", '"1,234.5"'),
     "excel hint": "sep=;\n" + SEMICOLONS,
+    "code fence": f"```csv\n{CLEAN}```\n",
     "padding": CLEAN.replace(",", " , "),
     "capitals": CLEAN.replace("price", "PRICE"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
@@ -53,6 +54,9 @@ SAME_WITH_A_WARNING = {
     "1 blank row.*line 3": CLEAN.replace("Bern", ",,,\nBern"),
     "line 5 is a row of totals": CLEAN + "Total,1234.75,,65\n",
     "1 of 4 rows have no 'price'.*line 5": CLEAN + "Ulm,1,2020-01-01,NA\n",
+    r"line 2 looks like units \('m²', '\$'\)": CLEAN.replace("Köln", "name,m²,,$\nKöln", 1),
+    r"line 2 looks like units \('\$'\)": CLEAN.replace("Köln", ",-,,$\nKöln", 1),
+    "no name but 'Unnamed: 0'": "Unnamed: 0," + CLEAN.replace("\n", "\n7,", 3),
     "column 1 has no name": "," + CLEAN.replace("\n", "\n7,", 3),
 }
 
@@ -90,7 +94,7 @@ def test_files_as_people_save_them(save, variant):
 @pytest.mark.parametrize("variant", SAME)
 def test_queries_as_people_save_them(save, variant):
     encoder = TableEncoder.fit(read_training(save(CLEAN), "price", ReadOptions()).X)
-    X, _ = read_query(save(SAME[variant]), encoder, ReadOptions())
+    X = read_query(save(SAME[variant]), encoder, ReadOptions()).X
     assert_array_equal(encoder.transform(X), CODES)
 
 
@@ -110,6 +114,28 @@ def test_what_is_skipped_or_assumed_is_reported(save, message):
         (["1,23,456", "1'000.5"], [123456, 1000.5]),
         (["\N{MINUS SIGN}1", "(2.5)", "3-", "\uff14"], [-1, -2.5, -3, 4]),
         (["$1,200.50", "-$3", "($4)"], [1200.5, -3, -4]),
+        (["USD 7730", "USD -1,200.5", "(USD 3)", "4 USD", "5"], [7730, -1200.5, -3, 4, 5]),
+        (["R$ 1.200,50", "-R$3"], [1200.5, -3]),
+        (["1 200,50 zł", "3 zł"], [1200.5, 3]),
+        (["CHF 1'200.-", "CHF 3.50"], [1200, 3.5]),
+        (["1 kg", "2.5kg", "-3e2 kg", "0"], [1, 2.5, -300, 0]),
+        (["45 m²", "50 m2", "7.5 m²"], [45, 50, 7.5]),
+        (["1 year", "2 years", "10 years"], [1, 2, 10]),
+        (["SKU 3", "SKU 10", "SKU 2"], [2, 0, 1]),
+        (["1st", "2nd", "3rd", "4th"], [0, 1, 2, 3]),
+        (["2024-02", "2024/3", "02/2024", "2024M03"], [0, 29 * DAY, 0, 29 * DAY]),
+        (["Feb 2024", "March 2024", "Feb-24", "2024 Mar"], [0, 29 * DAY, 0, 29 * DAY]),
+        (["2024-Q1", "2024Q2", "Q3 2024"], [0, 91 * DAY, 182 * DAY]),
+        (["12.2023", "01.2024"], [0, 31 * DAY]),
+        (["12.2023", "11.1987"], [12.2023, 11.1987]),
+        (["Market 2024", "Junior 2020"], [1, 0]),
+        (["5'11\"", "6'0\"", "5'2\""], [0, 2, 1]),
+        (["2020-W53", "2021-W02"], [0, 14 * DAY]),
+        (["2010-11", "2011-12", "2012-13"], [0, 1, 2]),
+        (
+            ["New York", "New\N{NO-BREAK SPACE}York", "Rome\N{ZERO WIDTH SPACE}", "Rome"],
+            [0, 0, 1, 1],
+        ),
         (["50%", "12.5 %"], [0.5, 0.125]),
         (["1", "NA", "-", "None", "?", ".", "#N/A"], [1] + [NAN] * 6),
         (["TRUE", "false", "NA"], [1, 0, NAN]),
@@ -189,11 +215,19 @@ def test_other_code_pages_need_their_name(save, word, encoding):
         ("x,price\n1,2\n3,four\n5,6\n", "line 3: column 'price' has 'four'"),
         (column_file(["kg", "1", "2"]), "line 2: column 'x' has 'kg'"),
         (column_file(["1.5", "2.5", "3,5"]), "line 4: column 'x' has '3,5'"),
-        (column_file(["1 kg", "2 kg", "3.5 kg"]), "number with a unit.*--categorical 'x'"),
+        (column_file(["1 kg", "2 kg", "3 kg", "9 g"]), "line 5.*amounts in kg.*--categorical 'x'"),
+        (column_file(["1k", "2k", "3k", "900"]), "'900', among amounts in k"),
+        (column_file(["1", "2", "3O"]), "'3O', among plain numbers"),
+        (column_file(["USD 1", "USD 2", "3 EUR"]), "'3 EUR'.*one currency"),
+        (column_file(["2024-01", "2024-02", "2024-13"]), "'2024-13', which is not a date"),
         (column_file(["$1", "€2"]), "one currency"),
         (column_file(["2024-01-01", "2024-02-30"]), "'2024-02-30', which is not a date"),
         (column_file(["13/01/2024", "14/01/2024", "01/15/2024"]), "line 4.*not a date"),
-        (b"PK\x03\x04rest", "workbook"),
+        (b"PK\x03\x04rest", "not an .xlsx workbook"),
+        (b"\xd0\xcf\x11\xe0rest", "Save it as .xlsx"),
+        ('{"x": 1, "price": 2}\n{"x": 1,}', "line 2 is not valid JSON"),
+        ("[]", "holds no table"),
+        ('{"x": [1], "price": [1, 2]}', "holds no table"),
         (b"\x89PNG\r\n\x1a\n\x00\x01\x02", "not a CSV"),
         (b"PAR1\x00\x15", "damaged or incomplete Parquet"),
         (gzip.compress(CLEAN.encode())[:-9], "damaged gzip"),
@@ -247,7 +281,8 @@ def test_a_query_is_typed_by_the_training_columns(save):
     train = save("zip,size,y\n007,1.5,1\nA1,2.5,2\n010,3,3\nNA,4,4\n")
     encoder = TableEncoder.fit(read_training(train, "y", ReadOptions(), categorical=["zip"]).X)
     query = save(" SIZE ,note,Zip,id\n1,x,7,001\n,y,010,NA\n2,z,NA,1e5\n3,w,n/a,\n")
-    X, ids = read_query(query, encoder, ReadOptions(), ["id"])
+    found = read_query(query, encoder, ReadOptions(), ["id"])
+    X, ids = found.X, found.ids
     assert_array_equal(encoder.transform(X), [[0, 1], [1, NAN], [3, 2], [NAN, 3]])
     assert list(ids["id"]) == ["001", "NA", "1e5", ""]
     with pytest.raises(ValueError, match="line 2: column 'size' has 'big'"):
@@ -257,15 +292,15 @@ def test_a_query_is_typed_by_the_training_columns(save):
 
 
 def test_a_query_of_one_column_with_decimal_commas(save):
-    X, _ = read_query(
+    X = read_query(
         save("x\n1,5\n2,5\n"), TableEncoder.fit(pd.DataFrame({"x": [1]})), ReadOptions()
-    )
+    ).X
     assert list(X["x"]) == [1.5, 2.5]
 
 
 def test_a_model_without_names_takes_columns_in_order(save):
     encoder = TableEncoder.fit([[1, 2]])
-    X, _ = read_query(save("b,id,a\n3,k,4\n"), encoder, ReadOptions(), ["id"])
+    X = read_query(save("b,id,a\n3,k,4\n"), encoder, ReadOptions(), ["id"]).X
     assert_array_equal(encoder.transform(X), [[3, 4]])
     with pytest.raises(ValueError, match="exactly its 2 columns"):
         read_query(save("b,id,a\n3,k,4\n"), encoder, ReadOptions())
@@ -287,7 +322,8 @@ def test_parquet_keeps_its_types(tmp_path):
     training = read_training(str(path), "price", ReadOptions(), ids=["id"])
     expected = np.column_stack([CODES, [0, 1, NAN], [1, NAN, 0]])
     encoder = TableEncoder.fit(training.X)
-    X, ids = read_query(str(path), encoder, ReadOptions(), ["id"])
+    found = read_query(str(path), encoder, ReadOptions(), ["id"])
+    X, ids = found.X, found.ids
     assert_array_equal(encoder.transform(training.X), expected)
     assert_array_equal(encoder.transform(X), expected)
     assert ids["id"].iloc[0] == 2**62 + 1

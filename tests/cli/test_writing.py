@@ -1,9 +1,11 @@
 import csv
+import math
 
+import openpyxl
 import pandas as pd
 import pytest
 
-from gpu_pasr.cli.writing import refuse_overwrite, write_table
+from gpu_pasr.cli.writing import check_table_format, refuse_overwrite, write_table
 
 WRITTEN = {
     "=1+1": "'=1+1",
@@ -43,3 +45,26 @@ def test_an_input_is_recognised_under_another_name(tmp_path):
     (tmp_path / "alias.csv").hardlink_to(tmp_path / "in.csv")
     with pytest.raises(ValueError, match="would overwrite"):
         refuse_overwrite(str(tmp_path / "alias.csv"), [None, "-", str(tmp_path / "in.csv")])
+
+
+def test_a_workbook_holds_text_as_text(tmp_path):
+    texts = [*WRITTEN.keys() - {"\r=1"}, "{=1+1}", "#N/A", "mailto:a", "<r>a&b</r>"]
+    frame = pd.DataFrame(
+        {"=id": texts, "long": 2**62 + 1, "x": 0.1, "far": -math.inf, "flag": True}
+    )
+    write_table(frame, str(tmp_path / "out.xlsx"))
+    rows = list(openpyxl.load_workbook(tmp_path / "out.xlsx").active)
+    assert [[cell.value for cell in row] for row in rows] == [
+        list(frame),
+        *([text, str(2**62 + 1), 0.1, "-inf", True] for text in texts),
+    ]
+    assert {(row[0].data_type, row[0].hyperlink) for row in rows} == {("s", None)}
+
+
+def test_a_table_too_large_for_a_sheet_is_refused(tmp_path):
+    check_table_format("out.xlsx", 1_048_575)
+    with pytest.raises(ValueError, match="at most 1,048,575 rows"):
+        check_table_format("out.xlsx", 1_048_576)
+    with pytest.raises(ValueError, match="more text than a cell holds"):
+        write_table(pd.DataFrame({"id": ["x" * 40_000]}), str(tmp_path / "out.xlsx"))
+    assert not list(tmp_path.iterdir())

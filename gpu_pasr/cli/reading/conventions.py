@@ -1,16 +1,23 @@
-"""What a cell's spelling leaves open: the decimal mark, the order of a date, and percentages."""
+"""What a cell's spelling leaves open: the decimal mark, the order of a date, and the unit."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import cached_property
 
 import pandas as pd
 
 from gpu_pasr._core.warnings import warn
-from gpu_pasr.cli.reading.spellings import parse_dates, parse_numbers
+from gpu_pasr.cli.reading.spellings import (
+    is_currency,
+    matches,
+    parse_dates,
+    parse_numbers,
+    units_of,
+)
 from gpu_pasr.cli.reading.table import Dialect, ReadOptions, Table, name_key
 
 Parser = Callable[[pd.Series, str], pd.Series]
+# Only columns with such a cell can show a convention, which spares reading the others.
+_MARKED, _IN_EITHER_ORDER = "[.,]", r"\b\d\d?[/-]\d\d?[/-]\d"
 
 
 class Conventions:
@@ -24,10 +31,10 @@ class Conventions:
         self, table: Table, options: ReadOptions, used: Iterable[int], training: Dialect
     ) -> None:
         self.table = table
-        self.options = replace(options, missing=[*training.missing, *options.missing])
+        self.options = options
         self.used = list(used)
         self.training = training
-        self._has_percent_signs: dict[str, bool] = {}
+        self._units: dict[str, str] = {}
         self._has_dates = False
 
     @property
@@ -39,13 +46,17 @@ class Conventions:
             self.options.date_order or (self._file_date_order if self._has_dates else None),
             self.options.date_order or self.training.dotted_order,
             self.options.missing,
-            self._has_percent_signs,
+            self._units,
         )
 
     def decimal(self, position: int, text: pd.Series) -> str:
         """The decimal mark of a column of numbers: "point" or "comma"."""
+        if position in self.table.with_fractions:
+            return "point"
         if self.options.decimal:
             return self.options.decimal
+        if matches(text.dropna(), r"-?\d+(\.(\d\d?|\d{4,}))?").all():  # most columns, and quickly
+            return "point"
         chosen, differs = _compare_readings(text, parse_numbers, "point", "comma")
         if chosen or not differs.any():
             return chosen or "point"
@@ -83,22 +94,37 @@ class Conventions:
             order = order or trained
         return order or "dmy", self.training.dotted_order
 
-    def check_percent_signs(self, position: int, text: pd.Series) -> None:
-        """10% is 0.1, so a bare 10 beside it is probably a hundred times too large."""
-        if text.empty:
+    def check_units(self, position: int, text: pd.Series, remedy: str) -> None:
+        """Hold a column's numbers, other than zeros, to one unit, and a query to training's.
+
+        10% is 0.1 and 10k is not 10, so only a currency may be left off some cells.
+        """
+        units = units_of(text).dropna()
+        if any(map(is_currency, units.unique())):
+            units = units[units != ""]
+        if units.empty:
             return
-        signed, key = text.str.endswith("%").astype(bool), name_key(self.table.label(position))
-        if signed.any() and not signed.all():
+        key = name_key(self.table.label(position))
+        unit = self._units[key] = "%" if (units == "%").any() else units.value_counts().index[0]
+        if (strays := units != unit).any():
+            others = {"": "plain numbers", "%": "percentages"}.get(unit, f"amounts in {unit}")
             raise ValueError(
-                f"{self.table.describe(position, ~signed)}, among percentages. Give every cell a "
-                "% sign, or none."
+                f"{self.table.describe(position, strays)}, among {others}. Use one "
+                f"{'currency' if is_currency(unit) else 'unit'} in every cell, or none"
+                + (f", or pass {remedy} if the column holds categories." if remedy else ".")
             )
-        has_signs = self._has_percent_signs[key] = bool(signed.all())
-        if self.training.has_percent_signs.get(key, has_signs) != has_signs:
-            warn(
-                f"{self.table.describe(position, signed == has_signs)}, but in training it had "
-                f"{'no ' * has_signs}% signs. Check the scale: 10% is read as 0.1."
-            )
+        # Of a query for a model fitted in Python, plain numbers are expected.
+        trained = self.training.units.get(key, unit if remedy or unit == "%" else "")
+        if trained == unit or (not (trained and unit) and is_currency(trained + unit)):
+            return
+        cell = f"{self.table.describe(position, units == unit)}, but in training it had"
+        if "%" in (trained, unit):
+            warn(f"{cell} {'no ' * (unit == '%')}% signs. Check the scale: 10% is read as 0.1.")
+        elif not unit:
+            warn(f"{cell} amounts in {trained}. Check that the unit is the same.")
+        else:
+            had = f"amounts in {trained}" if trained else "plain numbers"
+            raise ValueError(f"{cell} {had}. Write the query's cells as they were in training.")
 
     def _as_in_training(self, position: int, where: pd.Series, convention: str | None) -> bool:
         """Whether the training file's `convention` settles a query's ambiguous cells."""
@@ -113,23 +139,28 @@ class Conventions:
 
     @cached_property
     def _file_decimal(self) -> str | None:
-        return self._convention(self.used, parse_numbers, "point", "comma")
+        return self._convention(self.used, parse_numbers, _MARKED, "point", "comma")
 
     @cached_property
     def _file_date_order(self) -> str | None:
-        return self._convention(self.used, parse_dates, "dmy", "mdy")
+        return self._convention(self.used, parse_dates, _IN_EITHER_ORDER, "dmy", "mdy")
 
     @cached_property
     def _may_have_decimal_commas(self) -> bool:
         if self.table.delimiter in (",", ";"):
             return self.table.delimiter == ";"
-        shown = self._convention(range(len(self.table.columns)), parse_numbers, "point", "comma")
+        every = range(len(self.table.columns))
+        shown = self._convention(every, parse_numbers, _MARKED, "point", "comma")
         return "comma" in (shown, self.training.decimal)
 
-    def _convention(self, positions: Iterable[int], parse: Parser, *conventions: str) -> str | None:
+    def _convention(
+        self, positions: Iterable[int], parse: Parser, telling: str, *conventions: str
+    ) -> str | None:
         """Return the convention that the unambiguous columns at `positions` agree on, if any."""
         shown = set()
-        for position in filter(self.table.is_text, positions):
+        for position in filter(self.table.is_text, set(positions) - {*self.table.with_fractions}):
+            if not self.table.columns[position].str.contains(telling).any():
+                continue
             text = self.table.measurements(position, self.options.missing)
             text = text.dropna().drop_duplicates().head(1000)
             fitting = [name for name in conventions if parse(text, name).count() == len(text)]

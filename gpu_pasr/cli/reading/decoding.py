@@ -47,7 +47,7 @@ def _unmarked_utf16(head: bytes) -> str | None:
 def _decode_western(data: bytes, source: str, line: int) -> str:
     """Read bytes that are not UTF-8 as Windows-1252, unless they look like another script."""
     if re.search(rb"[\x01-\x08]", data[:2000]):
-        raise ValueError(f"{source} is not a CSV, TSV or Parquet file.")
+        raise ValueError(f"{source} is not a CSV, TSV, Excel, JSON or Parquet file.")
     partial = data.decode("utf-8", "surrogateescape")
     refusal = ValueError(f"{source}, line {line} is neither UTF-8 nor Western text. {_REMEDY}.")
     n_undecoded = len(re.findall(_UNDECODED, partial))

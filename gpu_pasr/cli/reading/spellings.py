@@ -1,108 +1,199 @@
 """The ways in which people write numbers, dates and durations.
 
-Each parser takes a column of text and gives a missing value for a cell that it cannot read.
+Each parser takes a column of text and gives a missing value for a cell that it cannot read. Arrow
+reads the plain cells; each distinct other one is read once, in Python.
 """
 
+import datetime
+import functools
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import Any
+
+import iso4217
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from gpu_pasr._tables.columns import ISO_DATE
 from gpu_pasr.cli.reading.table import TEXT
 
-CURRENCY = "[$€£¥₹]"
-_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
-_TIME = r"(?:,? \d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?)?"
-_YEAR = r"\d\d(?:\d\d)?"
-_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-_EITHER_ORDER = rf"\d\d?[/-]\d\d?[/-]{_YEAR}"
-_DOTTED = rf"\d\d?\.\d\d?\.{_YEAR}"
-_DATE_FORMS = {
-    r"\d{4}[/.-]\d\d?[/.-]\d\d?": "%Y %m %d",
-    rf"\d\d?[ -]{_MONTH}[a-zA-Z]*[ -]{_YEAR}": "%d %b %Y",
-    rf"{_MONTH}[a-zA-Z]* \d\d?,? \d{{4}}": "%b %d %Y",
+_CODES = "|".join(currency.code for currency in iso4217.Currency)
+_CURRENCY = f"[A-Z]{{0,3}}[$£¥฿\u20a0-\u20c0]|{_CODES}|usd|eur|gbp|kr|Kč|zł|Ft|Rs|Rp|Fr|RM"
+# A sign, a currency, the digits with their marks, and whatever follows, such as km/h or m2.
+_AMOUNT = re.compile(
+    rf"([+-]?)(?:({_CURRENCY})\.??)? ?([+-]?[.,]?\d(?:[\d.,' ]*\d)?[.,]?(?:[eE][+-]?\d+)?)"
+    r" ?([^\d\s.,:/+-]\D{0,11}[23]?)?",
+    re.ASCII,
+)
+_SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
+_PLAIN = {
+    decimal: rf"[+-]?(?:\d+(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?"
+    for decimal, mark in (("point", r"\."), ("comma", ","))
 }
-_ORDERS = {"dmy": "%d %m %Y", "mdy": "%m %d %Y"}
+_GROUPED = {
+    "point": r"[+-]?[1-9](?:\d{0,2}(?:[, ']\d{3})+|\d?(?:,\d\d)+,\d{3})(?:\.\d*)?",  # 1,23,456 too
+    "comma": r"[+-]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?",
+}
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# A year, one with its century, a month, its name, a day and a quarter.
+_PARTS = {
+    "Y": r"(?P<year>\d\d(?:\d\d)?)",
+    "C": r"(?P<year>(?:19|20)\d\d)",
+    "M": "(?P<month>0?[1-9]|1[0-2])",
+    "N": rf"(?P<month>{'|'.join(_MONTHS)})(?:r?uary?|ch|il|[eiy]|ust|t|t?ember|ober)?\.?",
+    "D": r"(?P<day>\d\d?)",
+    "Q": "q(?P<quarter>[1-4])",
+}
+_DAYS = [
+    re.compile("".join(_PARTS.get(part, part) for part in form), re.IGNORECASE)
+    for form in (
+        (r"(?P<year>\d{4})[/.-](?P<month>\d\d?)[/.-]", "D"),
+        (r"(?P<first>\d\d?)[/-](?P<second>\d\d?)[/-]", "Y"),
+        (r"(?P<first>\d\d?)(?P<dot>\.)(?P<second>\d\d?)\.", "Y"),
+        ("D", "[ -]", "N", "[a-z]*[ -]", "Y"),
+        ("N", "[a-z]* ", "D", r",? (?P<year>\d{4})"),
+        ("C", "[/m-]", "M"),
+        ("M", "[/.-]", "C"),
+        ("N", r"(?:[ /]?(?=\d{4})|-)", "Y"),
+        ("C", "[ /-]", "N"),
+        ("C", "[ -]?", "Q"),
+        ("Q", "[ /-]", "C"),
+        ("C", r"-?w(?P<week>\d\d)"),
+    )
+]
+_WEEKDAY = re.compile("^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", re.IGNORECASE)
+_CLOCK = re.compile(r",? (\d\d?):(\d\d)(?::(\d\d)(?:\.0+)?)?(?: ?([ap])m)?$", re.IGNORECASE)
 
 
 def matches(text: pd.Series, pattern: str) -> pd.Series:
     """Tell which cells are wholly `pattern`."""
-    return text.str.fullmatch(f"(?:{pattern})", na=False).astype(bool)
+    # Straight to Arrow, since pandas parses the pattern anew in Python on every call.
+    fits = pc.match_substring_regex(pa.array(text.array), f"^(?:{pattern})$").fill_null(False)
+    return pd.Series(np.asarray(fits), index=text.index)
+
+
+def _read(text: pd.Series, plain: str, values: Any, read: Callable[[str], Any]) -> pd.Series:
+    """`values` for the cells that are `plain`, and `read` of the others."""
+    is_plain = matches(text, plain).to_numpy()
+    codes, distinct = pd.factorize(text.array[~is_plain])
+    found = np.empty(len(text), object)
+    found[is_plain] = values if isinstance(values, str) else values.array[is_plain].to_numpy()
+    found[~is_plain] = np.array([*map(read, distinct.tolist()), None], object)[codes]
+    return pd.Series(found, index=text.index, dtype=object)
+
+
+def _split_amount(cell: str) -> tuple[str, str | None]:
+    """Return the signed digits and the unit, which is None unless the cell is an amount."""
+    cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS)  # full-width digits, odd spaces
+    if cell.endswith((".-", ",-")):  # a round price, and no minus
+        cell = cell[:-1]
+    elif cell.endswith("-") or cell[:1] + cell[-1:] == "()":
+        cell = "-" + cell[:-1].removeprefix("(")
+    if (parts := _AMOUNT.fullmatch(cell)) is None:
+        return cell, None
+    sign, currency, digits, unit = parts.groups("")
+    return sign + digits, currency + re.sub(r"(?<=[a-z]{2})s\.?$", "", unit)  # 1 year, 2 years
 
 
 def parse_numbers(text: pd.Series, decimal: str) -> pd.Series:
-    """Read numbers whose decimal mark is "point" or "comma"; the other may group thousands."""
-    mark, group = (r"\.", "[, ']") if decimal == "point" else (",", "[. ']")
-    exponent = r"(?:[eE][+-]?\d+)?"
-    plain = rf"[+-]?(?:\d+(?:{mark}\d*)?|{mark}\d+){exponent}"
-    if (matches(text, plain) | text.isna()).all():
-        return _as_floats(text.str.replace(",", "."))
-    text = _with_plain_signs(text)
-    is_percentage = text.str.endswith("%", na=False).astype(bool)
-    text = text.str.replace(r" ?%$", "", regex=True)
-    indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if decimal == "point" else ""
-    grouped = rf"[+-]?(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+{indian})(?:{mark}\d*)?"
-    text = text.where(matches(text, f"{plain}|{grouped}|[+-]?(?i:inf|infinity)"))
-    numbers = _as_floats(text.str.replace(group, "", regex=True).str.replace(",", "."))
-    return numbers.mask(is_percentage, numbers / 100)
+    """Read numbers whose decimal mark is "point" or "comma"; the other may group thousands.
+
+    A unit is ignored, except that a percentage is divided by 100.
+    """
+    number = re.compile(f"{_PLAIN[decimal]}|{_GROUPED[decimal]}|[+-]?(?i:inf|infinity)", re.ASCII)
+    marks = str.maketrans(",", ".", ". '") if decimal == "comma" else str.maketrans("", "", ", '")
+
+    def read(cell: str) -> float | None:
+        digits, unit = _split_amount(cell)
+        if not number.fullmatch(digits):
+            return None
+        return float(digits.translate(marks)) / (100 if unit == "%" else 1)
+
+    plain = text.str.replace(",", ".") if decimal == "comma" else text
+    return _read(text, _PLAIN[decimal], plain, read).astype(float)
 
 
-def _as_floats(text: pd.Series) -> pd.Series:
-    return pd.Series(text.to_numpy(dtype=object, na_value=np.nan).astype(float), index=text.index)
+def parse_either_numbers(text: pd.Series) -> pd.Series:
+    """Read each cell under whichever decimal mark suits it."""
+    numbers = parse_numbers(text, "point")
+    if numbers.count() == text.count():
+        return numbers
+    return numbers.fillna(parse_numbers(text, "comma"))
 
 
-def _with_plain_signs(text: pd.Series) -> pd.Series:
-    text = text.str.normalize("NFKC")  # full-width digits, no-break spaces
-    for pattern, replacement in (
-        ("[\N{MINUS SIGN}\N{EN DASH}]", "-"),
-        ("\N{RIGHT SINGLE QUOTATION MARK}", "'"),
-        (r"^\((.+)\)$", r"-\1"),
-        (r"^(.+)-$", r"-\1"),
-        (rf"^([+-]?){CURRENCY} ?", r"\1"),
-        (rf" ?{CURRENCY}$", ""),
-    ):
-        text = text.str.replace(pattern, replacement, regex=True)
-    return text
+def units_of(text: pd.Series) -> pd.Series:
+    """The currency or unit beside each number: "" if it has none, and missing for other cells."""
+    return _read(text, r"[\d.,+-]*\d", "", lambda cell: _split_amount(cell)[1])
+
+
+def is_currency(unit: str) -> bool:
+    return re.fullmatch(rf"(?:(?:{_CURRENCY})\.?){{1,2}}", unit) is not None
 
 
 def looks_like_date(text: pd.Series) -> pd.Series:
     """Tell which cells have the shape of a date, whether or not the day exists."""
-    forms = "|".join([*_DATE_FORMS, _EITHER_ORDER, _DOTTED])
-    return matches(_without_trimmings(text), f"{ISO_DATE}|(?:{forms}){_TIME}")
+    return _read(text, ISO_DATE, "", lambda cell: _as_iso(cell, "dmy", "dmy")).notna()
 
 
-def _without_trimmings(text: pd.Series) -> pd.Series:
-    for pattern, replacement in (
-        (r"^(?i:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", ""),
-        (r"(:\d\d:\d\d)\.0+\b", r"\1"),
-        (" UTC$", "Z"),
-    ):
-        text = text.str.replace(pattern, replacement, regex=True)
-    return text
+def are_dotted_months(text: pd.Series) -> bool:
+    """Whether the cells are months such as 03.2024, and only look like numbers."""
+    fits = matches(text.dropna(), r"(0[1-9]|1[0-2])\.(19|20)\d\d")
+    return bool(fits.all() and text.str.startswith("0").any())
+
+
+def are_seasons(text: pd.Series) -> bool:
+    """Whether the cells are spans of two years, such as 2010-11, and only look like months."""
+    spans = (re.fullmatch(r"(\d{4})[/-](\d\d)", cell) for cell in text.dropna())
+    return all(span and (int(span[1]) + 1) % 100 == int(span[2]) for span in spans)
 
 
 def parse_dates(text: pd.Series, order: str, dotted_order: str = "dmy") -> pd.Series:
-    """Rewrite dates as ISO 8601 text.
+    """Rewrite dates as ISO 8601 text. A month, a quarter or a week becomes its first day.
 
     The orders are "dmy" or "mdy", for dates like 01/02/2024 and like 01.02.2024.
     """
-    text = _without_trimmings(text)
-    iso = text.where(matches(text, ISO_DATE))
-    dates = iso.where(pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce").notna())
-    ordered = {_EITHER_ORDER: _ORDERS[order], _DOTTED: _ORDERS[dotted_order]}
-    for form, layout in (_DATE_FORMS | ordered).items():
-        cells = text[matches(text, form + _TIME) & iso.isna()]
-        cells = cells.str.replace(f"({_MONTH})[a-zA-Z]*", r"\1", regex=True)
-        cells = cells.str.replace("[/., -]+", " ", regex=True)
-        cells = cells.str.replace(" ?([AaPp][Mm])$", r" \1", regex=True)
-        for full_layout in (
-            layout.replace("%Y", year) + clock for year in ("%y", "%Y") for clock in _CLOCKS
-        ):
-            if cells.empty:
-                break
-            parsed = pd.to_datetime(cells, format=full_layout, errors="coerce").dropna()
-            dates.loc[parsed.index] = parsed.dt.strftime("%Y-%m-%d %H:%M:%S").astype(TEXT)
-            cells = cells.drop(parsed.index)
-    return dates
+    iso = _read(text, ISO_DATE, text, lambda cell: _as_iso(cell, order, dotted_order)).astype(TEXT)
+    return iso.where(pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce").notna())
+
+
+def _as_iso(cell: str, order: str, dotted_order: str) -> str | None:
+    cell, time = _WEEKDAY.sub("", cell), ""
+    if cell.endswith(" UTC"):
+        cell = cell.removesuffix(" UTC") + "Z"
+    if re.fullmatch(ISO_DATE, cell):
+        return cell
+    if clock := _CLOCK.search(cell):
+        hour, minute, second, half = clock.groups("00")
+        if half != "00" and int(hour) <= 12:
+            hour = str(int(hour) % 12 + 12 * (half in "pP"))
+        cell, time = cell[: clock.start()], f" {hour:0>2}:{minute}:{second}"
+    day = _as_iso_day(cell, order, dotted_order)
+    return day and day + time
+
+
+@functools.lru_cache(2**14)
+def _as_iso_day(cell: str, order: str, dotted_order: str) -> str | None:
+    if (found := next(filter(None, (form.fullmatch(cell) for form in _DAYS)), None)) is None:
+        return None
+    parts = found.groupdict()
+    year, month, day = int(parts["year"]), parts.get("month", "1"), parts.get("day", "1")
+    if len(parts["year"]) == 2:
+        year += 1900 if year >= 69 else 2000
+    if "week" in parts:
+        start = datetime.date.fromisocalendar(year, 1, 1)
+        return str(start + datetime.timedelta(weeks=int(parts["week"]) - 1))
+    if "first" in parts:
+        is_day_first = (dotted_order if "dot" in parts else order) == "dmy"
+        day, month = (parts["first"], parts["second"])[:: 1 if is_day_first else -1]
+    elif "quarter" in parts:
+        month = 3 * int(parts["quarter"]) - 2
+    elif month.isalpha():
+        month = _MONTHS.index(month.casefold()) + 1
+    return f"{year:04}-{month:0>2}-{day:0>2}"
 
 
 def parse_durations(text: pd.Series) -> pd.Series:

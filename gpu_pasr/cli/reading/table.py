@@ -1,8 +1,10 @@
 """A file's cells before they are given types, and what the user said about reading them."""
 
+import datetime
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import pandas as pd
 
@@ -28,6 +30,7 @@ class ReadOptions:
     decimal: str | None = None
     date_order: str | None = None
     header_line: int | None = None
+    sheet: str | None = None
     missing: Sequence[str] = ()
 
 
@@ -43,12 +46,21 @@ class Dialect:
     date_order: str | None = None
     dotted_order: str = "dmy"  # where dates have dots, the day comes first unless the user says so
     missing: Sequence[str] = ()
-    has_percent_signs: Mapping[str, bool] = field(default_factory=dict)  # by column
+    units: Mapping[str, str] = field(default_factory=dict)  # by column; "" for plain numbers
+    roles: Mapping[str, str] = field(default_factory=dict)  # the column given to each option
+
+    @classmethod
+    def of(cls, model: Any) -> Self:
+        """What a saved model remembers, which is nothing if it was fitted in Python."""
+        fields = dict(getattr(model, "file_dialect_", {}))
+        signs = fields.pop("has_percent_signs", {})  # the first release knew no other unit
+        fields.setdefault("units", {name: "%" * signs[name] for name in signs})
+        return cls(**fields)
 
 
 @dataclass(frozen=True)
 class Table:
-    """The columns of one file, each indexed by line number (by row number for Parquet).
+    """The columns of one file, each indexed by line number, or by row number if it has no lines.
 
     A column that the file leaves unnamed has the name "" and answers to `column_N`.
     """
@@ -57,6 +69,8 @@ class Table:
     names: list[str]
     columns: list[pd.Series]
     delimiter: str | None = None
+    #: Columns in which the file stores fractions as numbers, which leaves no doubt about the mark.
+    with_fractions: Collection[int] = ()
 
     def label(self, position: int) -> str:
         """Return the name by which a user knows the column."""
@@ -99,6 +113,11 @@ class Table:
             )
         return found[0] if found else None
 
+    def split_choice(self, given: str) -> tuple[str, str | None]:
+        """Split NAME=VALUE, unless a column has that whole name."""
+        name, sign, value = given.partition("=")
+        return (name, value) if sign and self.find(given) is None else (given, None)
+
     def require(self, names: Sequence[str], purpose: str) -> list[int]:
         """Return the position of each name, or raise an error that lists the absent ones."""
         found = [self.find(name) for name in names]
@@ -113,3 +132,14 @@ class Table:
 def name_key(name: str) -> str:
     """Reduce a column name to what stays the same when people retype it."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def as_text(value: object) -> str:
+    """Spell a cell of a workbook or of JSON as a CSV file would, so that one reader serves all."""
+    if value is None or value != value:
+        return ""
+    if isinstance(value, datetime.timedelta):
+        return str(pd.Timedelta(value))
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
