@@ -28,6 +28,8 @@ _COMMANDS = {
     "fit": "fit a model to a table and save it",
     "predict": "write predictions with intervals, from a table or a saved model",
     "evaluate": "check the intervals against outcomes that the model has not seen",
+    "effect": "estimate the average effect of a feature or a treatment",
+    "importance": "test how much each feature adds to the others",
     "doctor": "check which backends work on this machine",
 }
 
@@ -142,6 +144,23 @@ def _add_own_options(parser: argparse.ArgumentParser, command: str) -> None:
     elif command == "evaluate":
         add("--query", metavar="FILE", help="new rows with their outcomes (default: out of bag)")
         add("--report", metavar="FILE", help="also write one .html page, with plots")
+    elif command == "effect":
+        add("--feature", metavar="COL", help="whose effect to estimate; not with --treatment")
+        add("--by", metavar="COL", help="a feature whose subgroups each get their own effect")
+        add(
+            "--scale",
+            choices=("difference", "risk_ratio", "odds_ratio"),
+            default="difference",
+            help="the ratios need two classes (default: difference)",
+        )
+    else:
+        add(
+            "--feature",
+            action="append",
+            default=[],
+            metavar="COL",
+            help="a feature, or several to test as one: a,b; repeatable (default: each alone)",
+        )
     if command in ("predict", "evaluate"):
         add("--query-sheet", metavar="NAME", help="the workbook's sheet that holds the query")
     unasked = "none" if command == "evaluate" else "CSV on standard output"

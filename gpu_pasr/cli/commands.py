@@ -12,6 +12,7 @@ import gpu_pasr
 from gpu_pasr._inference.evaluation.evaluate import LEVELS
 from gpu_pasr.cli.held_out import compare_with_outcomes
 from gpu_pasr.cli.reading.outcomes import complete_rows, read_observed, read_role
+from gpu_pasr.cli.reading.table import Table
 from gpu_pasr.cli.report import Report
 from gpu_pasr.cli.work import Work, as_arguments
 from gpu_pasr.cli.writing import check_table_format
@@ -85,3 +86,66 @@ def _held_out_rows(work: Work) -> dict[str, Any]:
         rows = complete_rows(query.reader.table, column.loc[rows]).index
     columns = {name: column.loc[rows].infer_objects() for name, column in columns.items()}
     return {"X": query.X.loc[rows], "y": columns["y"], **as_arguments(columns)}
+
+
+def run_effect(args: Namespace) -> None:
+    """Write the average effect of a feature, or of a causal model's treatment."""
+    work = Work(args)
+    is_causal = isinstance(work.model, gpu_pasr.PASRCausal)
+    if is_causal and (args.feature is not None or args.scale != "difference"):
+        raise ValueError(
+            "With a treatment, the effect is the treatment's, as a difference. Leave out --feature "
+            "and --scale, or give the treatment's column to --feature instead."
+        )
+    if not is_causal:
+        _require_means(work, "effect")
+        if args.feature is None:
+            raise ValueError("Name the column whose effect you want, with --feature COL.")
+    feature, by = (_feature(work, name) for name in (args.feature, args.by))
+    with work.running(uses_floor=False) as model:
+        if is_causal:
+            effect = model.average_effect(by=by, confidence_level=args.level)
+        else:
+            effect = model.effect(feature, by=by, scale=args.scale, confidence_level=args.level)
+    summary = [repr(effect).splitlines()[0]]
+    table = effect.to_frame().reset_index()
+    if effect.levels is not None:
+        table.insert(table.columns.get_loc("level") + 1, "reference", effect.reference)
+    if len(getattr(model, "classes_", ())) == 2:
+        summary.append(f"The effect is on the probability of {model.classes_.tolist()[1]!r}.")
+    if effect.heterogeneity_p_value is not None:
+        table["heterogeneity_p_value"] = effect.heterogeneity_p_value
+    work.write(table, *summary)
+
+
+def run_importance(args: Namespace) -> None:
+    """Write the loss that each feature saves, the largest first."""
+    work = Work(args)
+    _require_means(work, "importance")
+    names = work.encoder.feature_names or ()
+    features = {
+        given: [_feature(work, name) for name in ([given] if given in names else given.split(","))]
+        for given in args.feature
+    }
+    with work.running(uses_floor=False) as model:
+        importance = model.importance(features or None, args.level)
+    table = importance.to_frame().sort_values("estimate", ascending=False, kind="stable")
+    work.write(table.reset_index(), repr(importance).splitlines()[0])
+
+
+def _require_means(work: Work, command: str) -> None:
+    if not hasattr(work.model, command):
+        raise ValueError(
+            f"{command} is for regression and classification, and not for a "
+            f"{type(work.model).__name__}."
+        )
+
+
+def _feature(work: Work, name: str | None) -> str | int | None:
+    """Match a name as a file's are matched. A model without names has column_1 and so on."""
+    if name is None:
+        return None
+    names = work.encoder.feature_names
+    features = Table("The model", list(names or [""] * work.encoder.n_features), [])
+    [position] = features.require([name], "it must be a feature")
+    return names[position] if names else position

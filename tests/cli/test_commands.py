@@ -144,6 +144,41 @@ def test_evaluate_finds_each_kinds_outcomes_in_the_query(train, run, kind):
     assert (status, out) == (0, f"{expected}\n")
 
 
+def test_effect_and_importance_give_their_python_answers(train, run):
+    assert run("fit", *FIT, "--save", "model.pasr")[0] == 0
+    model = load("model.pasr")
+    table = read(run("effect", *FIT, "--feature", "TOWN", "--level", "0.9")[1])
+    expected = model.effect("town", confidence_level=0.9).to_frame()
+    assert (list(table.level), set(table.reference)) == (["Lyon", "Århus"], {"Köln"})
+    assert_allclose(table[list(expected)], expected)
+    features = ["--feature", "town", "--feature", "size,town"]
+    table = read(run("importance", "--model", "model.pasr", *features)[1])
+    expected = model.importance({"town": ["town"], "both": ["size", "town"]}).to_frame()
+    assert list(table.feature) == ["size,town", "town"]
+    assert_allclose(table[list(expected)], expected[::-1])
+    assert "no column 'price'" in run("effect", "--model", "model.pasr", "--feature", "price")[2]
+    assert "with --feature" in run("effect", "--model", "model.pasr")[2]
+    assert "is for regression" in run("importance", *FIT, "--quantiles", "0.5")[2]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
+def test_effect_of_a_treatment_by_subgroup_and_as_a_ratio(train, run):
+    train.assign(flag=np.arange(80) % 2, sex=np.arange(80) // 40).to_csv("train.csv", index=False)
+    assert run("fit", *FIT, "--treatment", "flag", "--save", "model.pasr")[0] == 0
+    table = read(run("effect", *FIT, "--treatment", "flag", "--by", "sex")[1])
+    expected = load("model.pasr").average_effect(by="sex")
+    assert list(table.subgroup) == [0, 1]
+    assert_allclose(table.estimate, expected.estimate)
+    assert_allclose(table.heterogeneity_p_value, expected.heterogeneity_p_value)
+    assert run("fit", *FIT, "--target", "flag", "--save", "model.pasr")[0] == 0
+    _, out, err = run(
+        "effect", "--model", "model.pasr", "--feature", "sex", "--scale", "odds_ratio"
+    )
+    assert_allclose(read(out).upper, load("model.pasr").effect("sex", scale="odds_ratio").upper)
+    assert "probability of 1" in err
+
+
 def test_a_model_from_python_needs_its_targets_name(train, run):
     model = PASRRegressor(ForestDesign(30), n_replicates=2, random_state=0)
     model.fit(train[["size"]][:50], train.price[:50]).save("model.pasr")
