@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import time
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from gpu_pasr._floor.regression import Basis, LogFit, Terms, fit_log_link
 from gpu_pasr._floor.rows import make_rows
 from gpu_pasr._floor.survey import plan_neighbours, plan_survey
 from gpu_pasr._replicates.pilot import Pilot
-from gpu_pasr.backends.base import Backend
+from gpu_pasr.backends.base import Backend, Predictions
 from gpu_pasr.laws.base import Law
 
 # Rows times trees, and rows times replicates times columns: these bound the time and the memory.
@@ -64,11 +65,16 @@ def learn_floor(
     # So each group of replicates is measured against features from the other groups' trees.
     ends = np.linspace(0, survey.plan.n_replicates, _GROUPS + 1).astype(int)
     groups = list(map(slice, ends[:-1], ends[1:]))
-    direct, parts = [], []
+    direct, parts, at_pilot = [], [], []
+    n_pilot = min(n_fresh, _PILOT_ROWS)
+    # One pass serves the fit, its error and the pilot, since unstored trees are regrown for each.
     for chunk in survey.chunks(n_rows, run):
-        terms, by_group = surveyor.read(rows[chunk], run, groups)
-        direct.append(terms[:, 0] / divisor)
-        parts.append(by_group)
+        for_pilot = [slice(0, 0)] * (chunk.start < n_pilot)
+        pairs, by_group = surveyor.read(rows[chunk], run, groups + for_pilot)
+        direct.append(surveyor.terms(pairs)[:, 0] / divisor)
+        parts.append(by_group[:_GROUPS])
+        if for_pilot:
+            at_pilot.append(_first(n_pilot - chunk.start, pairs, by_group[-1]))
     in_order = [part for of_group in zip(*parts, strict=True) for part in of_group]
     features = Surroundings(*(np.concatenate(part, -1) for part in zip(*in_order, strict=True)))
     basis, by_replicate = Basis.fit(features.logs), np.concatenate(direct, axis=1)
@@ -81,16 +87,22 @@ def learn_floor(
         surveyor, basis, coefficients.T, of_error.T, misfit[:, None], fit_error[:, None]
     )
 
-    rows = rows[: min(n_fresh, _PILOT_ROWS)]
-    errors = [
-        found.floor_standard_error / np.where(found.floor > 0, found.floor, np.inf)
-        for _, found in floor.floors(rows, run)
-    ]
-    moments = PairMoments.side_by_side(
-        [moments for _, moments in survey.job(run).moments(rows, run)]
-    )
-    pilot = Pilot(moments, survey.plan.n_trees, backend.traits.independent_trees, seconds)
-    return Lesson(floor, float(np.median(np.concatenate(errors))), pilot, rows)
+    errors, moments, pools_trees = [], [], backend.traits.independent_trees
+    for pairs, surroundings in at_pilot:
+        found = floor.estimate(pairs, surroundings)
+        errors.append(found.floor_standard_error / np.where(found.floor > 0, found.floor, np.inf))
+        blocks = survey.plan.reduce(range(survey.plan.n_replicates), pairs, pools_trees)
+        moments.append(functools.reduce(PairMoments.merge, blocks))
+    pilot = Pilot(PairMoments.side_by_side(moments), survey.plan.n_trees, pools_trees, seconds)
+    return Lesson(floor, float(np.median(np.concatenate(errors))), pilot, rows[:n_pilot])
+
+
+def _first(
+    n_rows: int, pairs: Predictions, features: Surroundings
+) -> tuple[Predictions, Surroundings]:
+    assert pairs.tree_variance is not None
+    mean, variance = (part[:, :, :n_rows].copy() for part in (pairs.mean, pairs.tree_variance))
+    return Predictions(mean, variance), Surroundings(*(part[..., :n_rows] for part in features))
 
 
 def _fit_column(

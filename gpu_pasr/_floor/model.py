@@ -69,16 +69,12 @@ class Surveyor:
 
     def read(
         self, queries: Floats, run: Run, left_out: Sequence[slice] = _NO_GROUPS
-    ) -> tuple[Floats, list[Surroundings]]:
-        """Return each replicate's terms, and the features without each of the groups `left_out`.
-
-        The terms have shape (R, 3, m, width): an unbiased floor, the mean prediction, and one
-        forest's variance at fixed outcomes.
-        """
+    ) -> tuple[Predictions, list[Surroundings]]:
+        """The paired predictions, and the features without each of the groups `left_out`."""
         pairs, delegates = self.survey.look(queries, run)
         nearest = self._describe(self.neighbours.look(queries, run)[1], _NO_GROUPS[0], run)
         features = [_features(self._describe(delegates, part, run), nearest) for part in left_out]
-        return self._terms(pairs), features
+        return pairs, features
 
     def _describe(self, delegates: Delegates, left_out: slice, run: Run) -> Neighbourhoods:
         """With two imagined matches between delegates, which stand in where there were none."""
@@ -92,7 +88,8 @@ class Surveyor:
             noise=found.noise + _SMALLEST_NOISE,
         )
 
-    def _terms(self, pairs: Predictions) -> Floats:
+    def terms(self, pairs: Predictions) -> Floats:
+        """Each replicate's unbiased floor, mean and variance at fixed y: (R, 3, m, width)."""
         n_replicates, n_trees = self.survey.plan.n_replicates, self.survey.plan.n_trees
         terms = np.empty((n_replicates, 3, *pairs.mean.shape[2:]))
         terms[:, 1] = centres = (pairs.mean[:, 0] + pairs.mean[:, 1]) / 2
@@ -153,11 +150,11 @@ class LearnedFloor:
     def floors(self, queries: Floats, run: Run) -> Iterator[tuple[slice, Floors]]:
         """Yield each chunk of `queries` with its floors."""
         for chunk in self.surveyor.survey.chunks(len(queries), run):
-            yield chunk, self._estimate(queries[chunk], run)
+            pairs, (features,) = self.surveyor.read(queries[chunk], run)
+            yield chunk, self.estimate(pairs, features)
 
-    def _estimate(self, queries: Floats, run: Run) -> Floors:
-        terms, (features,) = self.surveyor.read(queries, run)
-        direct, mean, forest_noise = terms.mean(axis=0)
+    def estimate(self, pairs: Predictions, features: Surroundings) -> Floors:
+        direct, mean, forest_noise = self.surveyor.terms(pairs).mean(axis=0)
         modelled = features.reuse * self.basis.factor(features.logs, self.coefficients)
         error = features.noise * self.basis.factor(features.logs, self.error_coefficients)
         trust = self.misfit / (self.misfit + (error / modelled) ** 2)

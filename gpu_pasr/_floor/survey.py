@@ -74,7 +74,9 @@ class Survey:
         problem = self.backend.problem
         per_query = 4 * self.n_trees * self.n_delegates + 44 * problem.X.shape[1]
         per_query += (96 * self.plan.n_replicates + 800) * problem.task.width
-        return slices(n_queries, per_query, min(run.memory // 8, _MOST_CHUNK_BYTES))
+        # Unstored trees are grown again for each chunk, which may take the room that they left.
+        room = min(run.memory // 8, _MOST_CHUNK_BYTES)
+        return slices(n_queries, per_query, room if self.forests(run).stored else run.memory // 3)
 
     def job(self, run: Run) -> Job:
         """These replicates, for any use that a job has. It grows nothing more."""

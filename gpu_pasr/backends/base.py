@@ -255,6 +255,9 @@ class Forest(ABC):
 class OpenForests(ABC):
     """k x j forests whose trees can be kept and looked into. They are grown when asked."""
 
+    #: True once `store` has kept the trees.
+    stored: Any
+
     @abstractmethod
     def predict(self, queries: Floats, run: Run) -> Predictions:
         """Shape (k, j, m, width)."""
