@@ -5,13 +5,19 @@ bench/calibration.py, causal.py and quantile.py measure the coverage that they g
 
 
 def optimism_share(n_rows: int) -> float:
-    """How much of a surface's optimism counts as its squared error.
+    """How much of a surface's optimism counts as its squared error, where that is not measured.
 
     Optimism overstates a boosted model's error, the more so the larger the sample, and part of that
     error is already in the forest's own variance.
     """
     return max(0.3, 0.45 * (1000 / n_rows) ** 0.2)
 
+
+# These two are fitted by bench/allowance.py.
+#: Signal too weak to be found, in units of log(1 + p) times the variance of a plain mean.
+MISSED_TERMS = 1.0
+#: Errors in a mean or a probability have the tails of Student's t with these degrees of freedom.
+ERROR_DEGREES = 6.0
 
 #: A class never seen near a row could still have a probability of this many in n.
 UNSEEN_CLASS_ROWS = 3

@@ -12,8 +12,8 @@ from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
 from gpu_pasr._methods.base import Parts
-from gpu_pasr._methods.bias import BiasAwareMethod
 from gpu_pasr._methods.strata import SumAllowance
+from gpu_pasr._methods.surfaced import SurfaceMethod
 from gpu_pasr._nuisance.centring import Centring, grow_mean_forest
 from gpu_pasr._nuisance.dependence import with_group_effect
 from gpu_pasr._nuisance.spread import SpreadFitter
@@ -26,9 +26,7 @@ from gpu_pasr.laws.causal import ArmNoise, CausalLaw
 
 @saved
 @dataclass(frozen=True, eq=False)
-class CausalMethod(BiasAwareMethod):
-    """`held_out`, (n, 1), is the surface at each training row from models that did not see it."""
-
+class CausalMethod(SurfaceMethod):
     law: CausalLaw
     surface: Surface
     surface_error: SurfaceError
@@ -36,6 +34,7 @@ class CausalMethod(BiasAwareMethod):
     held_out: Floats | None = None
     #: The outcomes and the treatments, (2, n). The first release did not keep them.
     observed: Floats | None = None
+    targets: Floats | None = None
 
     @classmethod
     def fit(cls, centring: Centring, training: Training) -> CausalMethod:
@@ -59,7 +58,7 @@ class CausalMethod(BiasAwareMethod):
         for_sums = SumAllowance.fit(X, error.noise / len(X), confounding)
         for_sums = for_sums.for_groups(training, scores - held_out)
         data = np.stack([centring.outcome, centring.treatment])
-        return cls(law, surface, error, for_sums, held_out, data)
+        return cls(law, surface, error, for_sums, held_out, data, scores)
 
     @property
     def fewest_trees(self) -> int:
@@ -78,12 +77,8 @@ class CausalMethod(BiasAwareMethod):
         return (treated / law.propensity + control / (1 - law.propensity))[:, None]
 
     def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
-        if parts.training_rows is None or self.held_out is None:
-            surface = self.surface.predict(parts.queries, parts.deployed.mean, run)
-        else:
-            surface = self.held_out[parts.training_rows]
         error = self.surface_error
-        return surface, error.variance(error.noise) + self.sum_allowance.common
+        return self.read(parts, run).value, error.variance(error.noise) + self.sum_allowance.common
 
 
 def _effect_scores(centring: Centring) -> Floats:

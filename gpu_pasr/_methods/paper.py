@@ -17,6 +17,7 @@ from gpu_pasr._core.stored import saved
 from gpu_pasr._methods.base import Margins, Method, Parts, normal_margin
 from gpu_pasr._nuisance.dependence import with_group_effect
 from gpu_pasr._nuisance.training import Training
+from gpu_pasr._nuisance.wild import tame_training
 from gpu_pasr.backends.base import Backend, Forest, Problem
 from gpu_pasr.laws.base import Law
 from gpu_pasr.laws.categorical import CategoricalLaw
@@ -42,6 +43,7 @@ class PaperRegression(Method):
     @classmethod
     def fit(cls, training: Training) -> PaperRegression:
         key, y = derive(training.key, Purpose.NUISANCE), training.y
+        tame_training(training)  # only to name wild outcomes; the paper's law keeps them
         first, second = (_cross_fitted_mean(training, derive(key, side)) for side in range(2))
         backend = _helper(training, _VARIANCE_DESIGN)
         product = (y - first) * (y - second)

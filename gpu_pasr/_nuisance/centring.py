@@ -12,6 +12,7 @@ from gpu_pasr._core.keys import derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._nuisance.stack import fit_stack
 from gpu_pasr._nuisance.training import Training, helper_backend
+from gpu_pasr._nuisance.wild import tame_training
 from gpu_pasr.backends.base import Backend
 from gpu_pasr.laws.causal import effect_columns
 
@@ -24,6 +25,7 @@ _SMALLEST_SHARE = 0.02
 class Centring:
     """Arrays have shape (n,). `residual` is the outcome less its mean given X.
 
+    The part of an outcome that is `wild` is left out of it, and only the deployed forest sees it.
     `largest_bias` is the bias in every effect if the two models' errors were wholly correlated.
     """
 
@@ -31,21 +33,27 @@ class Centring:
     treatment: Floats
     propensity: Floats
     residual: Floats
+    wild: Floats
     largest_bias: float
 
     @classmethod
     def fit(cls, backend: Backend, y: Floats, treatment: Floats, key: int, run: Run) -> Centring:
-        propensity, propensity_error = _cross_fit(backend, treatment, True, derive(key, 0), run)
+        of_treatment, of_outcome = (
+            grow_mean_forest(backend, backend.problem.X, target, derive(key, number, 0), run)
+            for number, target in enumerate((treatment, y))
+        )
+        propensity, propensity_error = _cross_fit(backend, of_treatment, True, derive(key, 0))
         share = treatment.mean()
         propensity = np.clip(propensity, _SMALLEST_SHARE * share, 1 - _SMALLEST_SHARE * (1 - share))
-        mean, mean_error = _cross_fit(backend, y, False, derive(key, 1), run)
+        tamed = tame_training(of_outcome, backend.problem.task)
+        mean, mean_error = _cross_fit(backend, tamed, False, derive(key, 1))
         bias = np.sqrt(propensity_error * mean_error) / np.mean((treatment - propensity) ** 2)
-        return cls(y, treatment, propensity, y - mean, float(bias))
+        return cls(y, treatment, propensity, tamed.y - mean, y - tamed.y, float(bias))
 
     @property
     def columns(self) -> Floats:
         """What the forest is grown on, of shape (2, n)."""
-        return effect_columns(self.treatment - self.propensity, self.residual)
+        return effect_columns(self.treatment - self.propensity, self.residual + self.wild)
 
 
 def grow_mean_forest(
@@ -56,11 +64,11 @@ def grow_mean_forest(
 
 
 def _cross_fit(
-    backend: Backend, target: Floats, is_probability: bool, key: int, run: Run
+    backend: Backend, grown: Training, is_probability: bool, key: int
 ) -> tuple[Floats, float]:
     """Each row's mean from models that did not see it, and an estimate of their squared error."""
     X, groups = backend.problem.X, backend.problem.groups
-    forest = grow_mean_forest(backend, X, target, derive(key, 0), run).held_out.mean
+    target, forest, run = grown.y, grown.held_out.mean, grown.run
     found = fit_stack(
         backend, X, target[:, None], forest, is_probability, derive(key, 1), run, groups
     )

@@ -39,7 +39,7 @@ def fit_surface(training: Training, user_model: Any = None) -> FittedSurface:
         "mean_model", user_model, X, training.y, task, key, training.groups
     )
     surface = Surface((model,), np.array([1.0, 0.0]), targets.mean(axis=0), is_probability)
-    return FittedSurface.measure(surface, held_out, X, targets, forest, run)
+    return FittedSurface.measure(surface, held_out, X, targets, forest, run, training.groups)
 
 
 def fit_stack(
@@ -61,7 +61,7 @@ def fit_stack(
         if targets.shape[1] == 1:
             fitted.append(fit_linear(X, targets[:, 0], is_probability, derive(key, 1), groups))
     surface, held_out = blend_models(X, fitted, forest, targets, is_probability, groups)
-    return FittedSurface.measure(surface, held_out, X, targets, forest, run)
+    return FittedSurface.measure(surface, held_out, X, targets, forest, run, groups)
 
 
 def blend_models(

@@ -33,13 +33,13 @@ class Reading(NamedTuple):
     value : ndarray of shape (m, width)
     by_fold : ndarray of shape (f, m, width)
         How far each fold's boosted models move it. Their squares add up to a jackknife variance.
-    by_member : ndarray of shape (len(weights), m, width)
-        How far each member lies from the blend.
+    doubt : ndarray of shape (m, width)
+        Half of the gap between the two boosted models. It is large beside steps and sharp bends.
     """
 
     value: Floats
     by_fold: Floats
-    by_member: Floats
+    doubt: Floats
 
 
 @saved
@@ -83,7 +83,7 @@ class Surface:
         return Reading(*(np.concatenate(part, axis=-2) for part in zip(*parts, strict=True)))
 
     def _read(self, X: Floats, forest: Floats, run: Run) -> Reading:
-        predictions, by_fold = [], np.zeros((1, *forest.shape))
+        predictions, boosted, by_fold = [], [], np.zeros((1, *forest.shape))
         for weight, model in zip(self.weights, self.models, strict=False):
             if not isinstance(model, BoostedTrees | BoostedTerms):
                 predictions.append(model.predict(X, run))
@@ -92,10 +92,10 @@ class Surface:
             predictions.append(mean_of_folds(scores, model.logistic))
             gaps = to_means(scores, model.logistic) - predictions[-1]
             by_fold = by_fold + weight * math.sqrt(1 - 1 / len(gaps)) * gaps
-        members = np.stack([*predictions, forest])
-        total = self.blend(list(members))
+            boosted.append(predictions[-1])
+        total = self.blend([*predictions, forest])
         value = apply_level_effects(self.level_effects, X, total, self.is_probability)
-        return Reading(value, by_fold, members - total)
+        return Reading(value, by_fold, np.ptp(boosted or [forest], axis=0) / 2)
 
     def blend(self, predictions: list[Floats]) -> Floats:
         total = np.tile(self.average, (len(predictions[0]), 1))

@@ -52,7 +52,13 @@ MAGNITUDES = {"finite", "gaps", "any", "key"}
 
 _MOST_FOLDS = 64
 _BACKEND = {"problem": "n p k"}
-_SURFACE = {"surface": "_ p k", "surface_error": "_ _ k", "sum_allowance": "_ p k"}
+_SURFACE = {
+    "surface": "_ p k",
+    "surface_error": "_ _ k",
+    "sum_allowance": "_ p k",
+    "held_out": "n k",
+    "targets": "n k",
+}
 
 FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "Fitted": {
@@ -137,7 +143,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     },
     "SurfaceError": {
         "n_rows": ": count", "noise": "k: unsigned", "optimism": "k: unsigned",
-        "forest_share": ": share",
+        "forest_share": ": share", "measured_share": "k: unsigned",
         "inherited": lambda error: "k" if optimism_share(error.n_rows) > 1 else "k: unsigned",
     },
     "Spread": {
@@ -184,7 +190,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "PaperClassification": {"law": "n _ k"},
     "CalibratedRegression": {"law": "n _ _", **_SURFACE, "noise": "_ p _", "residuals": "_ p _"},
     "CalibratedClassification": {"law": "n _ k", **_SURFACE},
-    "CausalMethod": {"law": "n _ _", "observed": "2 n", **_SURFACE, "held_out": "n k"},
+    "CausalMethod": {"law": "n _ _", "observed": "2 n", **_SURFACE},
     "QuantileMethod": {
         "law": "n _ values", "model": "_ p _", "sum_allowance": "_ p k", "quantiles": "k",
         "counts": "values: count", "inherited": "k: unsigned", "n_trees_needed": ": count",
