@@ -22,8 +22,8 @@ from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._inference import pointwise
 from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
-from gpu_pasr._methods.calibrated import CalibratedClassification
 from gpu_pasr._methods.paper import PaperClassification
+from gpu_pasr._methods.weighted import check_population, fit_classes
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr._nuisance.user_models import check_user_model
 from gpu_pasr._tables.columns import quoted_list
@@ -48,6 +48,10 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, EffectsMixin, PASREstima
     mean_model : scikit-learn classifier or None
         A model for the calibrated law's probabilities, in place of the built-in one. It is cloned
         and cross-fitted on the forest's features.
+    population : {"sample", "weighted"} or None, default=None
+        What the intervals are for, if there are weights: rows like the training rows, or the
+        population that the weights describe. None is "sample", with a warning if `sample_weight`
+        depends on y.
 
     Attributes
     ----------
@@ -58,6 +62,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, EffectsMixin, PASREstima
     _target = "probability"
     method: str
     prefit: bool
+    population: str | None = None  # as a default too, for pickles from before it existed
     class_weight: dict[Any, float] | str | None
     mean_model: Any
 
@@ -81,6 +86,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, EffectsMixin, PASREstima
         client: Any = None,
         class_weight: dict[Any, float] | str | None = None,
         mean_model: Any = None,
+        population: str | None = None,
     ) -> None:
         self._store_arguments(locals())
 
@@ -94,7 +100,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, EffectsMixin, PASREstima
         y : array-like of shape (n,)
             Labels of any one type.
         sample_weight : array-like of shape (n,), optional
-            Weights for the forest. The intervals still concern the real, unweighted outcomes.
+            Weights for the forest. `population` says whether the intervals follow them too.
         groups : array-like of shape (n,), optional
             A label for each row. Rows of one group may be dependent, and intervals are then for a
             row of a new group.
@@ -107,6 +113,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, EffectsMixin, PASREstima
         if self.method == "paper" and self.mean_model is not None:
             raise ValueError("mean_model needs method='calibrated'.")
         check_user_model("mean_model", self.mean_model, "predict_proba")
+        check_population(self.population, self.method)
         prefit = check_flag("prefit", self.prefit)
         intake = take_in(
             self.forest,
@@ -128,7 +135,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, EffectsMixin, PASREstima
     def _fit_method(self, training: Training) -> Method:
         if self.method == "paper":
             return PaperClassification.fit(training)
-        return CalibratedClassification.fit(training, self.mean_model)
+        return fit_classes(training, self.population, self.mean_model)
 
     @property
     def _labels(self) -> np.ndarray:

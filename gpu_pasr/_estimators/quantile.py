@@ -23,6 +23,7 @@ from gpu_pasr._inference.scores import pinball_score
 from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.quantile import QuantileMethod
+from gpu_pasr._methods.weighted import warn_if_weights_follow_outcome
 from gpu_pasr._nuisance.training import Training
 
 _FEWEST_ROWS_BEYOND = 5
@@ -116,6 +117,8 @@ class PASRQuantileRegressor(PASREstimator):
         return self
 
     def _fit_method(self, training: Training) -> Method:
+        remedy = "PASRRegressor(population='weighted') gives that population's outcome intervals."
+        warn_if_weights_follow_outcome(training, remedy)
         return QuantileMethod.fit(training)
 
     @property

@@ -24,11 +24,10 @@ from gpu_pasr._inference import out_of_bag, pointwise
 from gpu_pasr._inference.uncertainty import Uncertainty
 from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
-from gpu_pasr._methods.calibrated import CalibratedRegression
 from gpu_pasr._methods.paper import PaperRegression
+from gpu_pasr._methods.weighted import check_population, fit_regression
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr._nuisance.user_models import check_user_model
-from gpu_pasr.laws.resampled import ResampledLaw
 
 _TARGETS = ("outcome", "mean")
 
@@ -51,6 +50,10 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, EffectsMixin, PASREstimato
     mean_model, variance_model : scikit-learn regressor or None
         Models for the calibrated law's mean and variance, in place of the built-in ones. They are
         cloned and cross-fitted on the forest's features: one to y, one to its squared residuals.
+    population : {"sample", "weighted"} or None, default=None
+        What the intervals are for, if there are weights: rows like the training rows, or the
+        population that the weights describe. None is "sample", with a warning if `sample_weight`
+        depends on y.
 
     Attributes
     ----------
@@ -60,6 +63,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, EffectsMixin, PASREstimato
     _target = "outcome"
     method: str
     prefit: bool
+    population: str | None = None  # as a default too, for pickles from before it existed
     mean_model: Any
     variance_model: Any
 
@@ -83,6 +87,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, EffectsMixin, PASREstimato
         client: Any = None,
         mean_model: Any = None,
         variance_model: Any = None,
+        population: str | None = None,
     ) -> None:
         self._store_arguments(locals())
 
@@ -95,7 +100,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, EffectsMixin, PASREstimato
         X : array-like or data frame of shape (n, p)
         y : array-like of shape (n,)
         sample_weight : array-like of shape (n,), optional
-            Weights for the forest. The intervals still concern the real, unweighted outcomes.
+            Weights for the forest. `population` says whether the intervals follow them too.
         groups : array-like of shape (n,), optional
             A label for each row. Rows of one group may be dependent, and intervals are then for a
             row of a new group.
@@ -109,6 +114,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, EffectsMixin, PASREstimato
             raise ValueError("mean_model and variance_model need method='calibrated'.")
         check_user_model("mean_model", self.mean_model, "predict")
         check_user_model("variance_model", self.variance_model, "predict")
+        check_population(self.population, self.method)
         prefit = check_flag("prefit", self.prefit)
         intake = take_in(
             self.forest,
@@ -129,10 +135,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, EffectsMixin, PASREstimato
     def _fit_method(self, training: Training) -> Method:
         if self.method == "paper":
             return PaperRegression.fit(training)
-        method = CalibratedRegression.fit(training, self.mean_model, self.variance_model)
-        if training.backend.problem.weights_follow_outcome:
-            method = dataclasses.replace(method, law=ResampledLaw.matching(method.law, training.y))
-        return method
+        return fit_regression(training, self.population, self.mean_model, self.variance_model)
 
     def on_transformed_scale(self) -> Self:
         """Return this model with its results on the scale that the forest is grown on.

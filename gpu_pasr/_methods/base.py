@@ -78,6 +78,11 @@ class Method(ABC):
         """The variance of one row's evidence on `truth`, up to a factor for each column."""
         return self.law.variance
 
+    @property
+    def population_weights(self) -> Floats | None:
+        """The training rows' weights, (n,), if the intervals are for the weighted population."""
+        return None
+
     def needs_replicates(self, target: str) -> bool:
         """Whether the margins for `target` use the floor."""
         return True

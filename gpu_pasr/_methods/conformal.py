@@ -48,15 +48,17 @@ def tail_shares(levels: Floats, n_rows: int) -> Floats:
     return tails
 
 
-def upper_tail(scores: Floats, tails: Floats) -> Floats:
+def upper_tail(scores: Floats, tails: Floats, weights: Floats | None = None) -> Floats:
     """The values that a new score exceeds with probability `tails`; `scores` is increasing.
 
     A new score exceeds the k-th largest of n with probability k / (n + 1). Between those
-    probabilities, and past the largest score, the tail is taken as exponential.
+    probabilities, and past the largest score, the tail is taken as exponential. With `weights`, a
+    score counts by its weight, and the new one by the mean weight in the weighted population.
     """
     n = len(scores)
-    depth = -np.log(tails * (n + 1))
-    inside = np.interp(depth, -np.log(np.arange(n, 0, -1)), scores)
+    shares = np.ones(n) if weights is None else weights / weights[-1]
+    depth = -np.log(tails * (shares.sum() + np.average(shares, weights=shares)))
+    inside = np.interp(depth, -np.log(np.cumsum(shares[::-1])[::-1]), scores)
     n_top = max(3, math.isqrt(n))
     mean_excess = scores[-n_top:].mean() - scores[-n_top - 1]
     return inside + mean_excess * np.maximum(depth, 0)

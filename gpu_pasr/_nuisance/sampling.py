@@ -21,6 +21,7 @@ from gpu_pasr._nuisance.stack import fit_stack
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr.backends.base import Backend, Problem
 from gpu_pasr.backends.outcome_weights import OutcomeWeights
+from gpu_pasr.backends.weights import balancing_weights
 from gpu_pasr.laws.base import uniform_draws
 
 _MOST_ROWS, _TREES, _LEAF = 10_000, 40, 5
@@ -91,6 +92,8 @@ def _outcome_helps(backend: Backend, y: Floats, ranks: Floats, key: int, run: Ru
     problem = backend.problem
     rows = np.sort(shuffled(key, len(y))[:_MOST_ROWS])
     X, target, groups = to_host(problem.X[rows]), ranks[rows], take_groups(problem.groups, rows)
+    # A rare class's weight matters as much as a common one's.
+    counts = balancing_weights(y[rows].astype(np.intp)) if problem.task.n_classes else 1.0
 
     def predict(*added: Floats) -> Floats:
         design = ForestDesign(_TREES, max_features=0.6, min_samples_leaf=_LEAF)
@@ -98,7 +101,7 @@ def _outcome_helps(backend: Backend, y: Floats, ranks: Floats, key: int, run: Ru
         return Training.grow(helper, target, derive(key, 0), run).held_out.mean
 
     def is_better(with_y: Floats, without: Floats) -> bool:
-        gains = (target - without[:, 0]) ** 2 - (target - with_y[:, 0]) ** 2
+        gains = counts * ((target - without[:, 0]) ** 2 - (target - with_y[:, 0]) ** 2)
         return gains.mean() > max(_LEAST_SHARE, _STANDARD_ERRORS * gains.std() / len(gains) ** 0.5)
 
     if not is_better(predict(y[rows]), forest := predict()):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -40,6 +41,12 @@ class Training:
     @classmethod
     def grow(cls, backend: Backend, y: Floats, key: int, run: Run) -> Training:
         return cls(backend, backend.fit(y, key, backend.traits.n_estimators, run), y, key, run)
+
+    def with_outcome(self, y: Floats) -> Training:
+        """Another outcome for the helper models. The forest's held-out predictions stay its own."""
+        other = dataclasses.replace(self, y=y)
+        vars(other).update(X=self.X, held_out=self.held_out)
+        return other
 
     @functools.cached_property
     def X(self) -> Floats:

@@ -190,6 +190,18 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     "PaperClassification": {"law": "n _ k"},
     "CalibratedRegression": {"law": "n _ _", **_SURFACE, "noise": "_ p _", "residuals": "_ p _"},
     "CalibratedClassification": {"law": "n _ k", **_SURFACE},
+    "WeightedResiduals": {
+        "surface": "_ p 1", "noise": "_ p _", "held_out": "2 n", "scores": "n",
+        "weights": "n: share",
+    },
+    "PopulationRegression": {"law": "n _ _", "means": "n p k", "outcomes": "n p _"},
+    "MeanWeight": {
+        "level": ": unsigned", "least": ": unsigned", "error": ": unsigned", "smoother": "_ p _",
+    },
+    "PopulationClassification": {
+        "sample": "n p k", "mean_weights": "_ p _", "sum_allowance": "_ p k",
+        "probabilities": "n k: share", "gain": "k: positive", "weights": "n: share",
+    },
     "CausalMethod": {"law": "n _ _", "observed": "2 n", **_SURFACE},
     "QuantileMethod": {
         "law": "n _ values", "model": "_ p _", "sum_allowance": "_ p k", "quantiles": "k",
@@ -206,8 +218,10 @@ FIELDS["ResampledLaw"] = FIELDS["GaussianLaw"] | {"strata": "n: unsigned", "shap
 KINDS = {
     name: kind
     for kind, names in {
-        "mean": "PASRRegressor PaperRegression CalibratedRegression",
-        "classes": "PASRClassifier PaperClassification CalibratedClassification",
+        "mean": "PASRRegressor PaperRegression CalibratedRegression PopulationRegression",
+        "classes": (
+            "PASRClassifier PaperClassification CalibratedClassification PopulationClassification"
+        ),
         "quantiles": "PASRQuantileRegressor QuantileMethod",
         "survival": "PASRSurvival SurvivalMethod",
         "effect": "PASRCausal CausalMethod",
@@ -344,6 +358,13 @@ RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
     ),
     "Limits": lambda limits, _: limits.highest - limits.lowest >= 0,
     "ResampledLaw": lambda law, sizes: law.strata.max() < sizes["strata"],
+    "WeightedResiduals": lambda residuals, _: (
+        (residuals.held_out[1] >= 0).all() and np.count_nonzero(residuals.weights) > 3
+    ),
+    "PopulationClassification": lambda method, sizes: (
+        len(method.mean_weights) == max(2, sizes["k"])
+        and any(weight.level for weight in method.mean_weights)
+    ),
     "Task": _task,
     "Problem": _problem,
     "GroupEffect": lambda effect, _: _are_codes(effect.groups),

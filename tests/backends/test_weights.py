@@ -136,7 +136,7 @@ def test_the_law_of_a_weighted_classifier_has_the_real_prevalence(method, by_cla
     y = rng.uniform(size=800) < expit(X[:, 0] - 2.5)
     forest = RandomForestClassifier(60, min_samples_leaf=20)
     forest.set_params(class_weight="balanced" if by_class else None)
-    model = PASRClassifier(forest, method=method, **TINY)
+    model = PASRClassifier(forest, method=method, population="sample", **TINY)
     model.fit(X, y, None if by_class else np.where(y, 9.0, 1.0))
     error = y.std() / np.sqrt(len(y))
     assert model.predict_proba(X)[:, 1].mean() > y.mean() + 10 * error
@@ -148,7 +148,9 @@ def test_the_law_of_a_weighted_regressor_has_the_real_mean(method):
     rng = np.random.default_rng(3)
     X, noise = rng.normal(size=(800, 3)), rng.normal(size=800)
     y = X[:, 0] + noise
-    model = PASRRegressor(RandomForestRegressor(60, min_samples_leaf=20), method=method, **TINY)
+    model = PASRRegressor(
+        RandomForestRegressor(60, min_samples_leaf=20), method=method, population="sample", **TINY
+    )
     fitted = model.fit(X, y, np.where(noise > 0, 9.0, 1.0))._fitted
     error = 1 / np.sqrt(len(y))
     assert model.predict(X).mean() > y.mean() + 10 * error

@@ -6,10 +6,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bench.leaks import SAMPLES, draw_sample
-from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, load
+from bench.leaks import SAMPLES, draw_outcomes, draw_sample, population_mean, score
+from gpu_pasr import (
+    ForestDesign,
+    PASRClassifier,
+    PASRQuantileRegressor,
+    PASRRegressor,
+    PASRWarning,
+    load,
+)
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.task import Task, classes_task
+from gpu_pasr._methods.conformal import upper_tail
+from gpu_pasr._methods.population_classes import _tilt
 from gpu_pasr._nuisance.sampling import redraw_weights
 from gpu_pasr.backends.base import Problem
 from gpu_pasr.backends.choice import choose_backend
@@ -24,6 +33,7 @@ X, NEW = RNG.random((500, 4)), RNG.random((200, 4))
 MEAN = np.sin(6 * X[:, 0] * X[:, 1]) + 2 * X[:, 2]
 Y = MEAN + 0.5 * RNG.normal(size=500)
 DESIGN = ForestDesign(60, min_samples_leaf=10)
+BUDGET = TINY | {"n_replicates": 32, "trees_per_forest": 6}
 
 
 def redrawn(weights, y=Y, task=None, design=DESIGN, backend="native"):
@@ -87,8 +97,70 @@ def test_standard_errors_match_the_real_spread(name, tmp_path):
         table, y, weights = draw_sample(rng, name, 800)
         backend = choose_backend(Problem(table, DESIGN, task, weights), "native").backend
         predictions.append(backend.fit(1.0 * y, key, 60, Run()).predict(NEW, Run()).mean)
-    model = kind(DESIGN, **TINY | {"n_replicates": 32, "trees_per_forest": 6})
+    model = kind(DESIGN, population="sample", **BUDGET)
     errors = model.fit(table, y, weights).predict_uncertainty(NEW).standard_error
     assert 0.75 < np.sqrt(np.mean(errors**2) / np.var(predictions, axis=0, ddof=1).mean()) < 1.25
     model.save(tmp_path / "model")
     assert_array_equal(load(tmp_path / "model").predict_uncertainty(NEW).standard_error, errors)
+
+
+@pytest.mark.parametrize("name", first_is_quick([list(SAMPLES)[i] for i in (2, 0, 1, 4)]))
+def test_intervals_for_the_weighted_population_cover_it(name, tmp_path):
+    is_class, rng = SAMPLES[name][1], np.random.default_rng(2)
+    sample, new = draw_sample(rng, name, 1000), rng.random((1500, 4))
+    truth, kind = population_mean(new, is_class), PASRClassifier if is_class else PASRRegressor
+    kind(DESIGN, population="weighted", **BUDGET).fit(*sample).save(tmp_path / "model")
+    model = load(tmp_path / "model")
+    bounds = model.predict_interval(new, **{} if is_class else {"target": "mean"})
+    coverage, width = score(bounds[:, 1] if is_class else bounds, truth)
+    assert coverage > 0.85  # one fit's errors are shared by many rows
+    # The sample's risk is about 0.35 higher, so an interval that reached it would be far wider.
+    assert width < (0.2 if is_class else 1.1)
+    total = model.contrast(new, np.full(len(new), 1 / len(new)), 0.999)
+    assert total.lower < truth.mean() < total.upper < total.lower + (0.1 if is_class else 0.45)
+    if not is_class:
+        coverage, width = score(model.predict_interval(new), draw_outcomes(rng, new, False))
+        assert abs(coverage - 0.95) < 3 * np.sqrt(0.95 * 0.05 * (1 / 500 + 1 / 1500))
+        assert abs(width / (2 * 1.96) - 1) < 0.12
+        assert abs(model.predict_uncertainty(new).noise_variance.mean() - 1) < 0.2
+        assert abs(model.evaluate().to_frame().coverage.iloc[3] - 0.95) < 0.01
+
+
+def test_a_tilt_of_three_classes_follows_simulated_counts():
+    shares, tilts = np.array([[0.5, 0.3, 0.2]]), np.array([[10.0, 1.0, 3.0]])
+    drawn = RNG.multinomial(5000, shares[0], size=4000) * tilts
+    drawn /= drawn.sum(axis=1, keepdims=True)
+    tilted, variance = _tilt(shares, shares * (1 - shares) / 5000, tilts, np.zeros(3))
+    assert_allclose(tilted[0], drawn.mean(axis=0), rtol=0.005)
+    assert_allclose(variance[0], drawn.var(axis=0), rtol=5 * np.sqrt(2 / 4000))
+
+
+def test_weighted_scores_give_the_populations_tail():
+    scores = np.sort(RNG.normal(1, size=4000))  # exp(-score) weights these back to a mean of 0
+    assert_allclose(upper_tail(scores, np.array([0.025]), np.exp(-scores)), 1.96, atol=0.08)
+
+
+def test_class_weights_describe_a_population_too():
+    labels, options = np.digitize(Y, [1, 2]), TINY | {"population": "weighted"}
+    by_class = PASRClassifier(DESIGN, class_weight={0: 8, 1: 2, 2: 1}, **options).fit(X, labels)
+    by_row = PASRClassifier(DESIGN, **options).fit(X, labels, np.array([8, 2, 1])[labels])
+    assert_allclose(by_class.predict_interval(NEW), by_row.predict_interval(NEW))
+
+
+@pytest.mark.parametrize("kind", [PASRClassifier, PASRRegressor, PASRQuantileRegressor])
+def test_intervals_for_the_sample_are_not_given_in_silence(kind):
+    with pytest.warns(PASRWarning, match="depends on y.*population='weighted'"):
+        kind(DESIGN, random_state=0, n_replicates=2).fit(X[:99], 1 * (Y[:99] > 2), 1 + (Y[:99] > 2))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"population": True}, "population must be one of"),
+        ({"population": "weighted", "method": "paper"}, "needs method='calibrated'"),
+        ({"population": "weighted"}, "in effect 1.0 rows"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        PASRRegressor(DESIGN, **options, **TINY).fit(X[:50], Y[:50], np.r_[1e6, np.ones(49)])

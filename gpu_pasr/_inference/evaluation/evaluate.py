@@ -83,8 +83,8 @@ def _training_rows(call: Call, levels: list[float], target: str) -> Rows:
     arrays = out_of_bag.bounds(call, record, levels, target)
     footprint = fitted.pipeline_footprint
     columns = _columns(call, footprint.cells if footprint else None, record.queries(problem))
-    outside = np.zeros(len(problem.X), bool)
-    return Rows(fitted.on_scale_of_y(y), arrays, columns, problem.groups, None, outside)
+    weights, outside = fitted.method.population_weights, np.zeros(len(problem.X), bool)
+    return Rows(fitted.on_scale_of_y(y), arrays, columns, problem.groups, weights, outside)
 
 
 def _new_rows(
