@@ -7,12 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.groups import correlation_within
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.warnings import warn
 from gpu_pasr._methods.base import Parts
 from gpu_pasr._nuisance.spread import Spread
+
+# How far groups agree in a tail is judged on this share of the scores.
+_TAIL = 0.1
 
 
 @saved
@@ -36,14 +40,40 @@ class ScaledResiduals:
         return scale * np.maximum(below, 0), scale * np.maximum(above, 0)
 
 
-def tail_shares(levels: Floats, n_rows: int) -> Floats:
+def as_if_independent(scores: Floats, groups: Indices) -> Floats:
+    """From `scores`, (tails, n), as many as the groups are worth: sorted, and like a new group's.
+
+    A group of copies gives one score, and a group whose rows do not agree gives all of its own.
+    """
+    sizes, order = np.bincount(groups)[groups], np.argsort(scores, axis=1, kind="stable")
+
+    def quantiles(weights: Floats, shares: Floats) -> Floats:
+        through = np.cumsum(weights[order], axis=1) / weights.sum()
+        places = np.array([np.searchsorted(own, shares) for own in through])
+        return np.take_along_axis(scores, np.take_along_axis(order, places, 1), 1)
+
+    is_far = scores > quantiles(1 / sizes, np.array([1 - _TAIL]))
+    residuals = is_far.T - np.average(is_far, axis=1, weights=1 / sizes)
+    correlation = np.clip(correlation_within(residuals, groups).mean(), 0, 1)
+    weights = 1 / (1 + (sizes - 1) * correlation)
+    count = max(round(weights.sum()), 4)
+    return quantiles(weights, (np.arange(count) + 0.5) / count)
+
+
+def tail_shares(levels: Floats, n_rows: int, has_groups: bool = False) -> Floats:
     """The chance of a miss on each side. Warns if `n_rows` scores cannot show so small a one."""
     tails = (1 - levels) / 2
     if tails.min() * (n_rows + 1) < 1 - 1e-9:
+        rows = (
+            "independent rows, which is what the groups are worth,"
+            if has_groups
+            else "training rows"
+        )
         warn(
-            f"{n_rows} training rows are too few to calibrate a {levels.max():g} "
+            f"{n_rows} {rows} are too few to calibrate a {levels.max():g} "
             f"interval, which takes {math.ceil(1 / tails.min() - 1 - 1e-6):,}. The tails were "
-            "extrapolated; use more rows or a lower confidence_level."
+            f"extrapolated; use more {'groups' if has_groups else 'rows'} or a lower "
+            "confidence_level."
         )
     return tails
 

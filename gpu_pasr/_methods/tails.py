@@ -23,11 +23,12 @@ from scipy.special import expit, logit, ndtr, ndtri
 
 from gpu_pasr._core import tuned
 from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.groups import take_groups
 from gpu_pasr._core.keys import derive, shuffled
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
 from gpu_pasr._methods.base import Parts
-from gpu_pasr._methods.conformal import tail_shares, upper_tail
+from gpu_pasr._methods.conformal import as_if_independent, tail_shares, upper_tail
 from gpu_pasr._nuisance.bins import BinForest
 from gpu_pasr._nuisance.spread import even_out_repeats, held_out_features, with_forest
 from gpu_pasr._nuisance.training import Training
@@ -84,7 +85,7 @@ class BlendedTails:
     held_out : ndarray of shape (n, 2, rungs)
         Their blended ladders.
     scores : ndarray of shape (2, n)
-        Their outcomes' heights on those, row by row.
+        Their outcomes' heights on those. With groups there are fewer: see `as_if_independent`.
     """
 
     models: TailModels
@@ -106,7 +107,10 @@ class BlendedTails:
         heights = _heights(blended, scale, signed - _SLACK / 2)
         # Every interval contains the prediction, and so covers one side of it at any level.
         heights[signed <= training.held_out.mean[rows] * _SIGNS] = 0
-        return cls(models, weights, rows, blended, np.ascontiguousarray(heights.T))
+        scores = np.ascontiguousarray(heights.T)
+        if training.groups is not None:
+            scores = as_if_independent(scores, take_groups(training.groups, rows))
+        return cls(models, weights, rows, blended, scores)
 
     def margins(
         self, parts: Parts, centre: Floats, scale: Floats, levels: Floats, run: Run
@@ -126,7 +130,8 @@ class BlendedTails:
 
     def _calibrate(self, levels: Floats) -> Floats:
         """The height, (2, n_levels), that a new outcome passes as seldom as each level allows."""
-        tails, y = tail_shares(levels, len(self.rows)), self.models.of_outcomes.values
+        n_scores, y = self.scores.shape[1], self.models.of_outcomes.values
+        tails = tail_shares(levels, n_scores, has_groups=n_scores < len(self.rows))
         heights = np.array([upper_tail(np.sort(scores), tails) for scores in self.scores])
         # Where outcomes pile up at a limit, a tail's share of misses can be had only by cutting the
         # pile off at some rows, which would then be covered far too seldom.

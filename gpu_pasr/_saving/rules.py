@@ -182,7 +182,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     },
     "BlendedTails": {
         "rows": "used: unsigned sorted", "models": "used p rungs", "weights": "3 2: share",
-        "held_out": "used 2 rungs", "scores": "2 used: unsigned",
+        "held_out": "used 2 rungs", "scores": "2 spare+3: unsigned",
     },
     "PaperRegression": {
         "law": "n _ _", "variance_forest": "_ p 1", "smallest_variance": ": unsigned",
@@ -400,7 +400,7 @@ RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
     "Spread": lambda spread, _: spread.power <= 2,
     "BinForest": lambda bins, sizes: (bins.edges[0], bins.edges[-1]) == (0, sizes["n"]),
     "BlendedTails": lambda tails, sizes: (
-        sizes["used"] > 3 and np.allclose(tails.weights.sum(axis=0), 1)
+        3 < tails.scores.shape[1] <= sizes["used"] and np.allclose(tails.weights.sum(axis=0), 1)
     ),
     "ShapeModel": lambda model, _: model.trust < 1,
     "QuantileMethod": lambda method, sizes: method.counts.sum() == sizes["n"],

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from gpu_pasr._core.groups import degrees_of_freedom, design_effect
 from gpu_pasr._core.run import Run
+from gpu_pasr._methods.conformal import as_if_independent
 from gpu_pasr._nuisance.dependence import with_group_effect
 from gpu_pasr.laws.categorical import CategoricalLaw
 from gpu_pasr.laws.causal import ArmNoise, CausalLaw
@@ -85,3 +86,11 @@ def test_the_design_effect_is_kishs():
     assert_allclose(design_effect(residuals, GROUPS), [1, 1 + 7 / 2, 8], rtol=0.15)
     assert_allclose(degrees_of_freedom(residuals, GROUPS), 999, rtol=0.25)
     assert np.all(degrees_of_freedom(residuals * (GROUPS < 5)[:, None], GROUPS) < 15)
+
+
+def test_conformal_scores_count_a_group_of_copies_once():
+    scores = np.random.default_rng(0).normal(size=(2, 100))
+    groups = np.r_[np.arange(300) % 100, np.zeros(500, int)]
+    assert_array_equal(as_if_independent(scores[:, groups], groups), np.sort(scores))
+    unrelated = as_if_independent(np.random.default_rng(1).normal(size=(2, N)), GROUPS)
+    assert unrelated.shape[1] > 0.9 * N
