@@ -21,12 +21,13 @@ add_library(engine STATIC ${engine_sources})
 target_compile_options(engine PRIVATE -Wall -Wextra)
 target_link_libraries(engine PUBLIC Threads::Threads)
 
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+# From Python 3.12, pyproject.toml asks for the stable ABI. Without that, STABLE_ABI does nothing.
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
 execute_process(
   COMMAND "${Python_EXECUTABLE}" -m nanobind --cmake_dir
   OUTPUT_STRIP_TRAILING_WHITESPACE OUTPUT_VARIABLE nanobind_ROOT)
 find_package(nanobind CONFIG REQUIRED)
-nanobind_add_module(_kernels NOMINSIZE bindings/module.cpp bindings/forests.cpp bindings/boosting.cpp
+nanobind_add_module(_kernels STABLE_ABI NOMINSIZE bindings/module.cpp bindings/forests.cpp bindings/boosting.cpp
   bindings/neighbourhoods.cpp
                     bindings/device.cpp)
 target_link_libraries(_kernels PRIVATE engine)

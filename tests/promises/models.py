@@ -24,7 +24,7 @@ NAMES = [
     "regressor", "paper", "binary", "classes", "quantile", "survival", "causal", "xgboost",
     "learned",
 ]  # fmt: skip
-#: Models that hold fitted scikit-learn objects, and so can only be pickled.
+#: Models that hold fitted scikit-learn objects. `save` takes only the bare forests among them.
 FOREIGN_NAMES = ["prefit", "pipeline", "sklearn", "user_models"]
 
 
@@ -116,7 +116,7 @@ if __name__ == "__main__":
     folder.mkdir(exist_ok=True)
     for name in NAMES + FOREIGN_NAMES:
         model = make(name) if name in NAMES else make_foreign(name)
-        if name in NAMES:
+        if name in (*NAMES, "prefit", "sklearn"):
             model.save(folder / f"{name}.pasr")
         joblib.dump(model, folder / f"{name}.joblib", compress=9)
         answers(model, name).to_csv(folder / f"{name}.csv", index=False)
