@@ -44,9 +44,8 @@ class JointInferenceMixin:
     def contrast(self, X: Any, weights: Any, confidence_level: float = 0.95) -> Contrast:
         """Estimate a weighted sum of predictions, and test whether it is zero.
 
-        The interval and the test concern the forest's target, which is the sum's expectation given
-        the training X. Under ``method="calibrated"`` they also allow for the estimated gap between
-        that target and the truth.
+        Report the result's `corrected`, from which the forest's smoothing bias is taken out. The
+        interval and the test concern the same sum of the true values.
 
         Parameters
         ----------

@@ -84,9 +84,8 @@ class SumAllowance:
 
     def totals(self, queries: Floats, weights: Any) -> Floats:
         """Each stratum's weight, (k, p, 11), from sparse `weights`, (k, m). They add over rows."""
-        one_hot = sparse.eye_array(_N_STRATA, format="csr")
         by_feature = (
-            (weights @ one_hot[_strata(column, cuts)]).toarray()
+            (weights @ _memberships(column, cuts)).toarray()
             for column, cuts in zip(queries.T, self.cuts, strict=True)
         )
         return np.stack(list(by_feature), axis=1)
@@ -105,3 +104,15 @@ class SumAllowance:
 
 def _strata(values: Floats, cuts: Floats) -> np.ndarray:
     return np.where(np.isnan(values), _N_STRATA - 1, np.searchsorted(cuts, values))
+
+
+def _memberships(values: Floats, cuts: Floats) -> sparse.csr_array:
+    """Shape (m, 11). A value passes gradually into its stratum, so that no width jumps at a cut."""
+    strata, halves, rows = _strata(values, cuts), cuts / 2, np.arange(len(values))
+    ends = np.r_[halves, halves[-1] + np.ptp(halves) / len(cuts)]
+    own, before = np.minimum(strata, len(cuts)), np.clip(strata - 1, 0, len(cuts) - 1)
+    with np.errstate(all="ignore"):
+        shares = (values / 2 - ends[before]) / (ends[own] - ends[before])
+    shares = np.where((strata > 0) & (shares < 1), shares, 1)
+    places = np.r_[rows, rows], np.r_[strata, _strata(cuts[before], cuts)]
+    return sparse.csr_array((np.r_[shares, 1 - shares], places), shape=(len(rows), _N_STRATA))

@@ -68,10 +68,11 @@ class PartialDependenceDisplay(common.Display):
 
     def _draw(self, ax: Any) -> None:
         result = self.dependence
-        labels = ["mean prediction"] if result.labels is None else list(map(str, result.labels))
+        labels = ["estimate"] if result.labels is None else list(map(str, result.labels))
         as_points = result.is_categorical or not _fits_an_axis(result.grid)
         order = np.arange(len(result.grid)) if as_points else np.argsort(result.grid)
-        names = ("estimate", "lower", "upper", "simultaneous_lower", "simultaneous_upper")
+        curve = "estimate" if result.corrected is None else "corrected"
+        names = (curve, "lower", "upper", "simultaneous_lower", "simultaneous_upper")
         arrays = np.reshape([getattr(result, name)[order] for name in names], (5, len(order), -1))
         draw, width = (ax.vlines, 8) if as_points else (ax.fill_between, 0)
         for column, label in enumerate(labels):

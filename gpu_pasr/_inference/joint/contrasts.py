@@ -31,6 +31,7 @@ def contrast(call: Call, X: Any, weights: Any, confidence_level: Any) -> Contras
     lower, upper = sums.bounds(level)
     return Contrast(
         estimate=shaped(sums.estimate),
+        corrected=shaped(sums.corrected),
         standard_error=shaped(sums.standard_error),
         lower=shaped(lower),
         upper=shaped(upper),
@@ -48,7 +49,7 @@ def partial_dependence(
     level = check_level(confidence_level)
     rows, run = call.queries(X), call.run
     fitted, shape = call.fitted, call.columns.shape
-    laid = lay_grid(X, feature, grid, fitted.features, call.owner, run)
+    laid = lay_grid(X, feature, grid, fitted, call.owner, run)
     queries, _ = call.checked_queries(laid.table)
     means = sparse.kron(sparse.identity(len(laid.values)), np.full(len(rows), 1 / len(rows)))
     sums = weighted_sums(call, queries, means)
@@ -59,6 +60,7 @@ def partial_dependence(
         grid=laid.values,
         is_categorical=laid.is_categorical,
         estimate=shape(sums.estimate),
+        corrected=shape(sums.corrected),
         standard_error=shape(sums.standard_error),
         lower=shape(lower),
         upper=shape(upper),

@@ -13,9 +13,11 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gpu_pasr._core.checks import check_count, is_integer
 from gpu_pasr._core.run import Run
+from gpu_pasr._inference.fitted import Fitted
 from gpu_pasr._intake.intake import Features
 from gpu_pasr._tables.columns import BOOLEAN, CATEGORY, ColumnCoding, quoted_list
 from gpu_pasr._tables.encoder import as_table, names_of
@@ -34,16 +36,19 @@ class Grid:
     table: Any
 
 
-def lay_grid(X: Any, feature: Any, grid: Any, features: Features, owner: str, run: Run) -> Grid:
+def lay_grid(X: Any, feature: Any, grid: Any, fitted: Fitted, owner: str, run: Run) -> Grid:
     table = as_table(X.get() if hasattr(X, "__cuda_array_interface__") else X, owner)
-    frame = table.to_pandas() if isinstance(table, nw.DataFrame) else pd.DataFrame(table)
-    name, position = _locate(feature, features, frame)
+    frame = _as_frame(table)
+    name, position = _locate(feature, fitted.features, frame)
     column = frame.iloc[:, position]
     coding = ColumnCoding.fit(column, repr(name))
     is_categorical = coding.kind in (CATEGORY, BOOLEAN)
     if np.ndim(grid) == 0:
         size = check_count("grid", grid, 2, alternatives="a list of values or ")
-        values = _observed_values(column, coding, size, repr(name))
+        if known := _training_categories(name, fitted, owner):
+            values, is_categorical = _given_values(_as_users(known, column), column), True
+        else:
+            values = _observed_values(column, coding, size, repr(name))
     else:
         values = _given_values(grid, column)
 
@@ -79,6 +84,33 @@ def _locate(feature: Any, features: Features, frame: pd.DataFrame) -> tuple[str 
         return number, number
     place = list(map(str, frame.columns)).index(names[number]) if has_names else number
     return names[number], place
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    return table.to_pandas() if isinstance(table, nw.DataFrame) else pd.DataFrame(table)
+
+
+def _training_categories(name: str | int, fitted: Fitted, owner: str) -> list[Any]:
+    """In order, whether or not the rows at hand have them. Empty for any other kind of column."""
+    features = fitted.features
+    number = (features.names or ()).index(name) if isinstance(name, str) else name
+    if features.preprocessing is None:
+        coding, codes = features.encoder.columns[number], fitted.backend.problem.host_X[:, number]
+        levels = (False, True) if coding.kind == BOOLEAN else coding.levels
+        return [levels[int(code)] for code in np.unique(codes[~np.isnan(codes)])] if levels else []
+    if (table := features.preprocessing.table) is None or sparse.issparse(table):
+        return []
+    column = _as_frame(as_table(table, owner)).iloc[:, number]
+    if (coding := ColumnCoding.fit(column, repr(name))).kind not in (CATEGORY, BOOLEAN):
+        return []
+    return list(_observed_values(column, coding, 2, repr(name)))
+
+
+def _as_users(known: list[Any], column: pd.Series) -> list[Any]:
+    """The categories as `column` spells them, since the model keeps only their names."""
+    is_typed = isinstance(column.dtype, pd.CategoricalDtype)
+    own = {str(value): value for value in (column.cat.categories if is_typed else column.unique())}
+    return [own.get(str(value), value) for value in known]
 
 
 def _observed_values(column: pd.Series, coding: ColumnCoding, size: int, label: str) -> pd.Series:

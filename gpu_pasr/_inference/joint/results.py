@@ -18,7 +18,7 @@ _TARGET = "the forest's target (its expectation given X)"
 def _subject(bias: Any) -> str:
     if bias is None:
         return f"{_TARGET}, not the truth"
-    return f"{_TARGET}, and the truth as far as the estimated bias is right"
+    return "the truth, allowing for the forest's bias"
 
 
 @pickled
@@ -31,20 +31,23 @@ class Contrast:
 
     Attributes
     ----------
-    estimate : float or ndarray
-        The weighted sum of the deployed forest's predictions.
-    standard_error : float or ndarray
-        From the covariance floor and the Monte Carlo term.
+    corrected : float or ndarray
+        The number to report: the estimated sum of the true values, with the forest's smoothing bias
+        taken out. Under ``method="paper"`` it is `estimate`.
     lower, upper : float or ndarray
-        An interval for the forest's target: the sum's expectation given the training X. If there is
-        a `bias`, one end is moved out by it, toward the truth, and both may be widened for effects
-        that the forest smooths away.
+        An interval around `corrected`. For quantile and survival forests it is widened to hold
+        `estimate` too. Under ``method="paper"`` it concerns only the forest's own expectation.
+    estimate : float or ndarray
+        The weighted sum of the deployed forest's predictions. It may lie outside the interval.
+    standard_error : float or ndarray
+        Of `estimate`, from the covariance floor and the Monte Carlo term.
     p_value : float or ndarray
         Two-sided. It is below ``1 - confidence_level`` when the interval excludes zero.
     degrees_of_freedom : float or ndarray
-        Of the t reference. Below about 10, a larger `trees_per_forest` narrows the interval.
+        Of the t reference.
     bias : float, ndarray or None
-        The estimated target less the truth. None under ``method="paper"``.
+        The forest's expectation less the truth, as the replicates show it. None under
+        ``method="paper"``.
     confidence_level : float
     labels : ndarray or None
         The class, quantile level or time along the last axis.
@@ -59,6 +62,7 @@ class Contrast:
     bias: Any
     confidence_level: float
     labels: np.ndarray | None = None
+    corrected: Any = None
 
     def to_frame(self) -> pd.DataFrame:
         """Return the values as a table.
@@ -70,14 +74,17 @@ class Contrast:
         """
         names = ("estimate", "standard_error", "lower", "upper", "p_value")
         n_sums = np.size(self.estimate) // (1 if self.labels is None else len(self.labels))
-        return long_frame(self, (*names, "degrees_of_freedom", "bias"), pd.RangeIndex(n_sums))
+        return long_frame(
+            self, (*names, "degrees_of_freedom", "bias", "corrected"), pd.RangeIndex(n_sums)
+        )
 
     def __repr__(self) -> str:
         level = f"{100 * self.confidence_level:g}%"
         values = f"shape {np.shape(self.estimate)}, {level} intervals and tests"
         if np.ndim(self.estimate) == 0:
+            best = self.estimate if self.corrected is None else self.corrected
             values = (
-                f"{self.estimate:.4g}, {level} interval [{self.lower:.4g}, {self.upper:.4g}], "
+                f"{best:.4g}, {level} interval [{self.lower:.4g}, {self.upper:.4g}], "
                 f"p = {self.p_value:.2g}"
             )
         return f"Contrast({values}; about {_subject(self.bias)})"
@@ -97,13 +104,17 @@ class PartialDependence:
     grid : ndarray of shape (g,)
     is_categorical : bool
         Whether the grid holds categories, with nothing in between them.
+    corrected : ndarray
+        The curve to report, with the forest's smoothing bias taken out.
     estimate, standard_error : ndarray
+        The forest's own curve.
     lower, upper : ndarray
         The pointwise band.
     simultaneous_lower, simultaneous_upper : ndarray
         The band that holds at all grid values and labels together.
     bias : ndarray or None
-        The estimated target less the truth. None under ``method="paper"``.
+        The forest's expectation less the truth, as the replicates show it. None under
+        ``method="paper"``.
     confidence_level : float
     labels : ndarray of shape (k,) or None
     """
@@ -120,6 +131,7 @@ class PartialDependence:
     bias: Floats | None
     confidence_level: float
     labels: np.ndarray | None = None
+    corrected: Any = None
 
     def to_frame(self) -> pd.DataFrame:
         """Return the arrays as a table.
@@ -130,7 +142,7 @@ class PartialDependence:
             Indexed by `grid`. With `labels`, it has a row for each and a column "label".
         """
         bands = ("lower", "upper", "simultaneous_lower", "simultaneous_upper")
-        names = ("estimate", "standard_error", *bands, "bias")
+        names = ("estimate", "standard_error", *bands, "bias", "corrected")
         return long_frame(self, names, pd.Index(self.grid, name=self.feature))
 
     def __repr__(self) -> str:

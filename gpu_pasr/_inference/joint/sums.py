@@ -21,6 +21,7 @@ from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.moments import PairMoments
 from gpu_pasr._core.run import Run
 from gpu_pasr._inference.fitted import Call, Fitted
+from gpu_pasr._inference.joint.correction import N_DRAWS, Corrector
 from gpu_pasr._methods.base import Parts
 from gpu_pasr._methods.bias import BiasAwareMethod
 from gpu_pasr._replicates.budget import Budget
@@ -39,17 +40,23 @@ class Sums:
 
     Attributes
     ----------
+    corrected : ndarray
+        The best estimate of the truth.
+    centres : two ndarrays
+        Where the interval's lower and upper margins start from.
     spread : ndarray
-        The scale of the t reference: the standard error, or more if the method allows for more.
+        The scale of the t reference.
     bias : ndarray or None
         The estimated expectation less the truth, if the method estimates that.
     replicates : ndarray of shape (R, k, width)
-        Each replicate's S.
+        Values that vary together as the sums' errors do.
     limits : two arrays or numbers
         The least and the greatest value that the sum can take.
     """
 
     estimate: Floats
+    corrected: Floats
+    centres: tuple[Floats, Floats]
     standard_error: Floats
     spread: Floats
     degrees: Floats
@@ -57,22 +64,14 @@ class Sums:
     replicates: Floats
     limits: tuple[Any, Any]
 
-    def _centres(self) -> tuple[Floats, Floats]:
-        """The lesser and the greater of the estimate and the estimate less its bias.
-
-        Widening both sides by the bias would hide every effect that the forest shrinks by half.
-        """
-        corrected = self.estimate if self.bias is None else self.estimate - self.bias
-        return np.minimum(self.estimate, corrected), np.maximum(self.estimate, corrected)
-
     def bounds(self, level: float) -> tuple[Floats, Floats]:
         margin = -stdtrit(self.degrees, (1 - level) / 2) * self.spread
-        low, high = self._centres()
+        low, high = self.centres
         return np.clip(low - margin, *self.limits), np.clip(high + margin, *self.limits)
 
     def p_value(self) -> Floats:
         """One less the level at which `bounds` just reach zero."""
-        distance = np.abs(np.clip(0, *self._centres()))
+        distance = np.abs(np.clip(0, *self.centres))
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = np.where(distance > 0, distance / self.spread, 0)
         return 2 * stdtr(self.degrees, -statistic)
@@ -81,10 +80,11 @@ class Sums:
 def weighted_sums(call: Call, queries: Floats, weights: Any) -> Sums:
     """`weights` has shape (k, m), and may be sparse. Memory does not grow with R times m."""
     fitted, job, rtol = call.fitted, call.job, call.fitted.rtol_of_sums
+    measure = functools.partial(_sums, fitted, Corrector.of(fitted), queries, weights)
     if rtol is None:
-        return _sums(fitted, queries, weights, job, call.run)[0]
+        return measure(job, call.run)[0]
     # An average over many rows has little tree noise, and the stored replicates often suffice.
-    sums, rho = _sums(fitted, queries, weights, call.quickest_job, call.run)
+    sums, rho = measure(call.quickest_job, call.run)
     if rho is None:
         return sums
     # Sums cannot pool their trees, which are reduced row by row.
@@ -95,16 +95,16 @@ def weighted_sums(call: Call, queries: Floats, weights: Any) -> Sums:
     if n_replicates * n_trees < job.plan.n_replicates * job.plan.n_trees:
         plan = dataclasses.replace(job.plan, n_replicates=n_replicates, n_trees=n_trees)
         job = dataclasses.replace(job, plan=plan, kept=None)
-    return _sums(fitted, queries, weights, job, call.run)[0]
+    return measure(job, call.run)[0]
 
 
 def _sums(
-    fitted: Fitted, queries: Floats, weights: Any, job: Job, run: Run
+    fitted: Fitted, corrector: Corrector | None, queries: Floats, weights: Any, job: Job, run: Run
 ) -> tuple[Sums, float | None]:
     """Also the largest ratio of tree variance to variance, among sums that need more replicates."""
     weights = sparse.csc_array(weights)
     n_sums, width, plan = weights.shape[0], fitted.task.width, job.plan
-    per_sum = 64 * plan.n_replicates * width + _BYTES_PER_FEATURE * queries.shape[1]
+    per_sum = 64 * (plan.n_replicates + N_DRAWS) * width + _BYTES_PER_FEATURE * queries.shape[1]
     run = run.reserve(n_sums * per_sum, f"A set of {n_sums:,} contrasts")
     # Each sum is worked on with weights of at most 1, so that no square overflows or vanishes.
     largest = abs(weights).max(axis=1).toarray().reshape(-1, 1)
@@ -113,11 +113,12 @@ def _sums(
 
     totals: dict[str, Floats] = {}
     for chunk in job.query_chunks(len(queries), run):
-        for name, part in _sum_chunk(fitted, queries[chunk], weights[:, chunk], job, run).items():
+        parts = _sum_chunk(fitted, corrector, queries[chunk], weights[:, chunk], job, run)
+        for name, part in parts.items():
             totals[name] = totals.get(name, 0) + part
     # Weights that cancel leave rounding error, which must not be tested against itself.
     rounding = _ROUNDING * totals["magnitude"]
-    for name in totals.keys() & {"deployed", "pairs", "bias"}:
+    for name in totals.keys() & {"deployed", "pairs", "bias", "surface", "by_fold"}:
         totals[name] = np.where(np.abs(totals[name]) > rounding, totals[name], 0)
     estimate = np.where(np.abs(totals["point"]) > _ROUNDING * totals["size"], totals["point"], 0)
 
@@ -130,35 +131,58 @@ def _sums(
     surprise = (totals["deployed"] - totals["pairs"].mean(axis=(0, 1))) ** 2
     variance = np.where(unseen, np.where(surprise > rounding**2, surprise, 0), variance)
     degrees = np.where(unseen, 1.0, degrees)
-    widened = variance
-    if isinstance(fitted.method, BiasAwareMethod):
-        strata = np.where(np.abs(totals["strata"]) > _ROUNDING, totals["strata"], 0)
-        widened = fitted.method.sum_allowance.widen(variance, strata)
-        # The allowance does not come from the replicates, so it adds degrees of freedom.
-        own_share = variance / np.where(widened > 0, widened, np.inf)
-        degrees = degrees / np.clip(own_share, 1e-3, 1) ** 2
-    if (groups := fitted.backend.problem.groups) is not None:
-        # The law's own variance is known only as well as the groups show it.
-        allowance = getattr(fitted.method, "sum_allowance", None)
-        degrees = 1 / (1 / degrees + 1 / (groups.max() if allowance is None else allowance.degrees))
 
     signed = (part.maximum(0).sum(axis=1)[:, None] * largest for part in (weights, -weights))
-    limits = fitted.limits.of_sums(*signed)
-    scale = fitted.task.scale * largest
+    limits, scale = fitted.limits.of_sums(*signed), fitted.task.scale * largest
+    estimate = np.clip(estimate * largest, *limits)
+    bias = totals["bias"] * scale if "bias" in totals else None
+    if corrector is None:
+        widened, degrees = _allow_for_smoothing(fitted, variance, degrees, totals)
+        corrected = estimate if bias is None else np.clip(estimate - bias, *limits)
+        # Widening both sides by the bias would hide every effect that the forest shrinks by half.
+        centres = np.minimum(estimate, corrected), np.maximum(estimate, corrected)
+        draws = totals["pairs"].mean(axis=1)
+    else:
+        # Where the trees treat a sum's rows alike, their errors are taken to cancel as well.
+        apart = plan.n_trees * totals["forest_noise"]
+        uncancelled = np.minimum(tree_variance / np.where(apart > 0, apart, np.inf), 1)
+        value, widened, degrees, draws = corrector.finish(totals, variance, uncancelled, run)
+        level = np.where(np.abs(total := weights.sum(axis=1)[:, None]) > _ROUNDING, total, 0)
+        corrected = np.clip(value * scale + level * largest * fitted.task.centre, *limits)
+        centres = corrected, corrected
     sums = Sums(
-        estimate=np.clip(estimate * largest, *limits),
+        estimate=estimate,
+        corrected=corrected,
+        centres=centres,
         standard_error=np.sqrt(variance) * scale,
         spread=np.sqrt(widened) * scale,
         degrees=degrees,
-        bias=totals["bias"] * scale if "bias" in totals else None,
-        replicates=totals["pairs"].mean(axis=1) * scale,
+        bias=bias,
+        replicates=draws * scale,
         limits=limits,
     )
     return sums, rho
 
 
+def _allow_for_smoothing(
+    fitted: Fitted, variance: Floats, degrees: Floats, totals: dict[str, Floats]
+) -> tuple[Floats, Floats]:
+    """The variance and its degrees of freedom, for sums whose bias cannot be taken out."""
+    widened, groups, method = variance, fitted.backend.problem.groups, fitted.method
+    of_groups: Any = np.inf if groups is None else groups.max()
+    if isinstance(method, BiasAwareMethod):
+        strata = np.where(np.abs(totals["strata"]) > _ROUNDING, totals["strata"], 0)
+        widened = method.sum_allowance.widen(variance, strata)
+        # The allowance does not come from the replicates, so it adds degrees of freedom.
+        own_share = variance / np.where(widened > 0, widened, np.inf)
+        degrees = degrees / np.clip(own_share, 1e-3, 1) ** 2
+        of_groups = of_groups if groups is None else method.sum_allowance.degrees
+    # The law's own variance is known only as well as the groups show it.
+    return widened, 1 / (1 / degrees + 1 / of_groups)
+
+
 def _sum_chunk(
-    fitted: Fitted, queries: Floats, weights: Any, job: Job, run: Run
+    fitted: Fitted, corrector: Corrector | None, queries: Floats, weights: Any, job: Job, run: Run
 ) -> dict[str, Floats]:
     """The terms that add up over rows. "point" and "size" are in the user's units."""
     projected, merged = [], []
@@ -183,9 +207,13 @@ def _sum_chunk(
         "tree_variance": weights.power(2) @ deployed.tree_variance,
     }
     if isinstance(method := fitted.method, BiasAwareMethod):
-        surface, _ = method.reference(Parts(queries, deployed), run)
+        surface, allowance = method.reference(Parts(queries, deployed), run)
         terms["bias"] = weights @ (moments.mean - surface)
-        terms["strata"] = method.sum_allowance.totals(queries, weights)
+        if corrector is None:
+            terms["strata"] = method.sum_allowance.totals(queries, weights)
+        else:
+            terms["allowance"] = weights.power(2) @ allowance
+            terms |= corrector.totals(queries, weights, deployed, run)
     return terms
 
 

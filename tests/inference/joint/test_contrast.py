@@ -18,8 +18,7 @@ def test_estimate_and_bias_are_the_weighted_sums(regressor, paper):
     rows = regressor.predict_uncertainty(paper.X_query, target="mean")
     np.testing.assert_allclose(result.estimate, WEIGHTS @ rows.prediction)
     np.testing.assert_allclose(result.bias, WEIGHTS @ rows.bias)
-    assert (result.lower < np.minimum(result.estimate, result.estimate - result.bias)).all()
-    assert (result.upper > np.maximum(result.estimate, result.estimate - result.bias)).all()
+    np.testing.assert_allclose(result.corrected, (result.lower + result.upper) / 2)
 
 
 def test_standard_errors_agree_with_refits(fit_with_true_law, paper, refits):
@@ -44,7 +43,8 @@ def test_the_t_reference_holds_its_level(n_replicates, rho):
     variance, degrees = _variance(pairs, 16 / 500)
     estimate = np.sqrt(1 + rho / 500) * rng.normal(size=n_tests)
     spread = np.sqrt(variance)
-    rate = np.mean(Sums(estimate, spread, spread, degrees, None, pairs, ()).p_value() < 0.05)
+    sums = Sums(estimate, estimate, (estimate, estimate), spread, spread, degrees, None, pairs, ())
+    rate = np.mean(sums.p_value() < 0.05)
     error = np.sqrt(0.05 * 0.95 / n_tests)
     assert (variance > 0).all()
     assert rate < 0.05 + 3 * error
@@ -76,7 +76,8 @@ def test_an_effect_that_the_forest_smooths_away_still_has_its_uncertainty(fit, p
     result = model.contrast(paper.X, np.where(group, 1 / group.sum(), -1 / (~group).sum()))
     assert (result.estimate, result.standard_error) == (0, 0)
     two_sample_error = np.sqrt(paper.variance.mean() * (1 / group.sum() + 1 / (~group).sum()))
-    assert result.upper - result.lower > 2 * 1.96 * two_sample_error
+    # A standard error from 120 rows is good to 7%.
+    assert result.upper - result.lower == pytest.approx(2 * 1.96 * two_sample_error, rel=0.28)
 
 
 def test_the_interval_reaches_zero_at_the_p_value(regressor, paper):
@@ -149,11 +150,11 @@ def test_classes(classifier, three_classes, paper):
     table = result.to_frame()
     assert list(table.loc[4, "label"]) == ["a", "b", "c"]
     np.testing.assert_array_equal(table.loc[4, "upper"], result.upper[4])
-    assert three_classes.contrast(paper.X_query, WEIGHTS[0]).to_frame().shape == (3, 8)
+    assert three_classes.contrast(paper.X_query, WEIGHTS[0]).to_frame().shape == (3, 9)
 
 
 def test_the_repr_says_what_is_tested(regressor, fit, paper, continuous):
-    assert "and the truth" in repr(regressor.contrast(paper.X_query, WEIGHTS))
+    assert "about the truth" in repr(regressor.contrast(paper.X_query, WEIGHTS))
     result = fit(paper.X, continuous, method="paper").contrast(paper.X_query, WEIGHTS[1])
     assert result.bias is None
     assert "forest's target (its expectation given X), not the truth" in repr(result)

@@ -17,7 +17,7 @@ def test_the_curve_and_bands_are_drawn_in_order(regressor, paper, ax):
     )
     result = display.dependence
     np.testing.assert_array_equal(
-        ax.lines[0].get_xydata().T, [[-1, 0, 1], result.estimate[[1, 2, 0]]]
+        ax.lines[0].get_xydata().T, [[-1, 0, 1], result.corrected[[1, 2, 0]]]
     )
     pointwise, simultaneous = (set(band.get_paths()[0].vertices[:, 1]) for band in ax.collections)
     assert pointwise == {*result.lower, *result.upper}
