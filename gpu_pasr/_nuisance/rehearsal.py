@@ -34,6 +34,7 @@ def rehearse(training: Training, law: Law, error: SurfaceError) -> SurfaceError:
         training.backend, X, targets, no_forest, is_probability, derive(key, 2), run, groups
     )
     # Both are at least the error of a plain mean, which steadies the ratio when there is no signal.
-    least = found.error.noise / found.error.n_rows + np.finfo(float).tiny
+    noise = np.maximum(found.error.noise, error.noise / 4)  # a draw can miss a rare class
+    least = noise / found.error.n_rows + np.finfo(float).tiny
     squared_error = np.mean((found.held_out - law.expectation) ** 2, axis=0)
     return replace(error, measured_share=(squared_error + least) / (found.error.optimism + least))

@@ -1,9 +1,9 @@
-"""Every estimator and method with groups."""
+"""Every estimator, method and backend with groups."""
 
 import numpy as np
 import pytest
 from distributed import Client
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import Ridge
 from sklearn.neighbors import KNeighborsRegressor
@@ -18,6 +18,7 @@ from gpu_pasr import (
     PASRSurvival,
     compare_designs,
 )
+from tests.gpu.fixtures import pretend_gpu  # noqa: F401
 from tests.marks import first_is_quick
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*floor estimates were negative")
@@ -80,3 +81,33 @@ def test_workers_give_the_same_answers(sites):
 
     with Client(processes=False, n_workers=2, dashboard_address=None) as client:
         assert_array_equal(answers(client), answers(None))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("pretend_gpu")
+@pytest.mark.filterwarnings("ignore:.*(rules|bins)")
+@pytest.mark.parametrize("backend", ["sklearn", "xgboost", "cuml", "cuda"])
+def test_every_backend_has_the_floor_of_groups(sites, backend):
+    def fit(name):
+        options = BUDGET | {"trees_per_forest": 2, "method": "paper", "backend": name}
+        model = PASRRegressor(ForestDesign(4, max_depth=1), **options)
+        model.fit(sites.X, sites.y, groups=sites.groups)
+        return model, model.predict_uncertainty(sites.new).covariance_floor.mean()
+
+    (model, floor), (_, native) = fit(backend), fit("native")
+    if backend == "cuda":
+        assert "the CPU grows forests with groups drawn whole" in model.backend_reason_
+        assert_allclose(floor, native, rtol=0)
+    else:
+        assert "held out by cross-fitting" in model.backend_reason_
+        # Independent rows would give a quarter as much. The standard error is about 0.25.
+        assert floor > native / 2
+
+
+def test_a_class_in_one_group_keeps_a_sound_error():
+    groups = np.r_[np.zeros(60, int), 1:7]
+    X = np.random.default_rng(0).random((len(groups), 3))
+    model = PASRClassifier(ForestDesign(10), **BUDGET | {"n_replicates": 2})
+    with pytest.warns(gpu_pasr.PASRWarning, match="only 7 groups"):
+        model.fit(X, groups == 0, groups=groups)
+    assert model._fitted.method.surface_error.measured_share < 1e6
