@@ -99,7 +99,7 @@ class CheckingMixin:
             Rows that the model was not fitted on. By default the training rows, out of bag.
         y : array-like of shape (m,), optional
         confidence_level : float or sequence of float, default=(0.5, 0.8, 0.9, 0.95)
-            Slices are judged at the highest. Intervals for anything but outcomes use only that.
+            The verdict is on the highest. Intervals for anything but outcomes use only that.
         groups : array-like of shape (m,), optional
             Labels of dependent rows, as for `fit`. Chance then counts groups.
         sample_weight : array-like of shape (m,), optional

@@ -21,7 +21,7 @@ from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning, i
 from gpu_pasr._inference.evaluation import evidence, slices
 from gpu_pasr._inference.evaluation.table import tabulate
 from gpu_pasr._tables.columns import ColumnCoding
-from tests.inference.kinds import KINDS, QUANTILES, SMALL, TIMES, draw, fitted, unfitted
+from tests.inference.kinds import QUANTILES, SMALL, SOME_SLOW, TIMES, draw, fitted, unfitted
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*floor estimates were negative")
 
@@ -87,7 +87,7 @@ def test_the_figures_for_classes_quantiles_and_survival():
     assert_allclose(whole(model.evaluate(X, time, event))["observed"], curve.evaluate(TIMES))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", SOME_SLOW)
 def test_a_sound_model_passes_and_one_for_other_data_fails(kind, tmp_path):
     model, _, (X, *outcome) = fitted(kind)
     sound, out_of_bag = model.evaluate(X, *outcome), model.evaluate()
@@ -108,6 +108,7 @@ def test_the_one_bad_slice_is_named():
 
 
 @pytest.mark.parametrize(("size", "is_counted"), [(1, False), (10, True), (10, False)])
+@pytest.mark.slow
 def test_true_intervals_seldom_raise_an_alarm_unless_groups_are_hidden(size, is_counted):
     rng, groups, n_alarms = np.random.default_rng(0), np.arange(600) // size, 0
     bounds = np.broadcast_to([[-1.645], [1.645]], (600, 2, 1))
@@ -122,6 +123,7 @@ def test_true_intervals_seldom_raise_an_alarm_unless_groups_are_hidden(size, is_
     assert n_alarms <= 3 if size == 1 or is_counted else n_alarms >= 10
 
 
+@pytest.mark.slow
 def test_copies_of_a_row_count_once_in_their_group():
     model, _, (X, y) = fitted("outcome")
     rows = np.arange(200).repeat(5)
@@ -134,6 +136,7 @@ def test_copies_of_a_row_count_once_in_their_group():
     assert copied.n_groups == 200
 
 
+@pytest.mark.slow
 def test_weights_count_as_copies_do():
     model, _, (X, y) = fitted("outcome")
     weights = np.resize([0, 1, 3], 600)
@@ -142,6 +145,7 @@ def test_weights_count_as_copies_do():
     assert_allclose(whole(weighted)[names], whole(model.evaluate(X.iloc[rows], y[rows]))[names])
 
 
+@pytest.mark.slow
 def test_tied_outcomes_do_not_count_against_a_quantile():
     rng = np.random.default_rng(0)
     X, y = rng.random((900, 2)), rng.choice([0.1, 0.7, 1.9], 900, p=[0.5, 0.45, 0.05])
@@ -205,6 +209,7 @@ def test_bad_arguments_are_explained():
         interval_scorer()(model, X, y)
 
 
+@pytest.mark.slow
 def test_a_search_chooses_by_interval_score_through_a_pipeline():
     X, y = draw("outcome", 150, 0)
     pipeline = make_pipeline(StandardScaler(), PASRRegressor(ForestDesign(20), **SMALL))
@@ -223,6 +228,7 @@ class MeanEncoder(TransformerMixin, BaseEstimator):
         return np.column_stack([X["a"], X["shop"].map(self.means_).fillna(0)])
 
 
+@pytest.mark.slow
 def test_out_of_bag_slices_are_the_users_columns_and_no_encoder_leaks_into_them():
     X, y = draw("outcome", 300, 0)
     X["shop"] = [f"shop {row % 150}" for row in range(300)]

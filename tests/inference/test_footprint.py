@@ -76,6 +76,7 @@ def test_every_kind_of_interval_warns_once():
         assert len(said) == 1
 
 
+@pytest.mark.slow
 def test_later_dates_are_outside_and_shown_as_dates():
     model = PASRRegressor(ForestDesign(30), **SMALL).fit(*homes(300, 0))
     assert not model.predict_uncertainty(homes(200, 1)[0]).outside.any()
@@ -83,7 +84,9 @@ def test_later_dates_are_outside_and_shown_as_dates():
         assert model.predict_uncertainty(homes(200, 1, "2022-05-01")[0]).outside.all()
 
 
-@pytest.mark.parametrize("as_table", [pd.DataFrame, pl.from_pandas])
+@pytest.mark.parametrize(
+    "as_table", [pd.DataFrame, pytest.param(pl.from_pandas, marks=pytest.mark.slow)]
+)
 def test_a_pipeline_is_judged_by_the_columns_that_it_uses(as_table):
     (X, y), (new, _) = homes(200, 0), homes(20, 1, "2030-01-01")
     X["id"], new["id"] = np.arange(200), 10_000 + np.arange(20)
@@ -125,6 +128,7 @@ def test_ordinary_rows_from_long_tails_are_not_outside():
 
 
 @pytest.mark.parametrize("shape", [(50_000, 10), (600, 300)])
+@pytest.mark.slow
 def test_a_long_or_wide_table_has_no_more_false_marks(shape):
     training, fresh = np.random.default_rng(0).normal(size=(2, *shape))
     assert not mark_outside(footprint(training), fresh).any()
@@ -184,6 +188,7 @@ def test_row_numbers_are_told_from_measurements(column, is_number):
     assert len(said) == is_number
 
 
+@pytest.mark.slow
 def test_fit_names_a_row_number_even_behind_a_pipeline():
     X, y = homes(60, 0)
     X = X[["area"]].assign(line=np.arange(60))

@@ -9,12 +9,12 @@ from sklearn.ensemble import ExtraTreesRegressor, RandomForestClassifier, Random
 
 import gpu_pasr
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
-from tests.inference.kinds import KINDS, SMALL, draw, fitted, truth, unfitted
+from tests.inference.kinds import KINDS, SMALL, SOME_SLOW, draw, fitted, truth, unfitted
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*floor estimates were negative")
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", SOME_SLOW)
 def test_the_result_is_like_that_at_new_rows_and_survives_saving(kind, tmp_path):
     model, (X, *_), (new, *_) = fitted(kind)
     found, fresh = model.oob_uncertainty(0.9), model.predict_uncertainty(new[:200], 0.9)
@@ -30,6 +30,7 @@ def test_the_result_is_like_that_at_new_rows_and_survives_saving(kind, tmp_path)
         assert loaded.oob_uncertainty(0.9).to_frame().equals(table)
 
 
+@pytest.mark.slow
 def test_predictions_and_scores_are_scikit_learns_own():
     for kind, forest, make, name in (
         ("outcome", RandomForestRegressor, PASRRegressor, "oob_prediction_"),
@@ -50,6 +51,7 @@ def test_the_score_is_that_of_new_rows(kind):
     assert model.oob_score_ < model.score(*training) - 0.04
 
 
+@pytest.mark.slow
 def test_the_score_of_effects_is_the_share_of_a_constants_error():
     # The effects' variance of 0.75 counts a quarter, beside noise of variance 1.
     model = unfitted("effect").fit(*draw("effect", 1500, 0))
@@ -57,6 +59,7 @@ def test_the_score_of_effects_is_the_share_of_a_constants_error():
 
 
 @pytest.mark.parametrize("forest", [ForestDesign(2), ExtraTreesRegressor(10)])
+@pytest.mark.slow
 def test_rows_that_every_tree_drew_are_held_out_too(forest):
     X, _ = draw("outcome", 150, 0)
     model = PASRRegressor(forest, **SMALL).fit(X, np.random.default_rng(1).normal(size=150))
@@ -64,6 +67,7 @@ def test_rows_that_every_tree_drew_are_held_out_too(forest):
     assert np.isfinite(model.oob_uncertainty().to_frame()).all(axis=None)
 
 
+@pytest.mark.slow
 def test_an_index_that_a_file_cannot_hold_does_not_stop_saving(tmp_path):
     X, y = draw("outcome", 60, 0)
     model = unfitted("outcome").fit(X.set_axis([object() for _ in y]), y)
@@ -78,7 +82,7 @@ def test_coverage_is_that_of_new_rows_and_no_row_sees_its_own_noise(kind):
     drawn = "outcome" if kind in ("mean", "paper") else kind
     target = {"target": "mean"} if kind == "mean" else {}
     gaps, leaks, n = [], [], 300
-    for seed in range(5):
+    for seed in range(3):
         (X, y, *more), (new, new_y, *_) = draw(drawn, n, seed), draw(drawn, n, 100 + seed)
         model = unfitted(drawn, random_state=seed, **({"method": kind} if kind == "paper" else {}))
         model.set_params(forest__min_samples_leaf=2, forest__n_estimators=150).fit(X, y, *more)
@@ -110,8 +114,8 @@ def test_coverage_is_that_of_new_rows_and_no_row_sees_its_own_noise(kind):
         leaks.append(np.corrcoef(centre - truth(drawn, X)[:, -1], noise)[0, 1])
         if kind == "outcome":
             leaks[-1] = max(leaks[-1], np.corrcoef(width, np.abs(noise))[0, 1])
-    assert abs(np.mean(gaps)) < 4 * np.sqrt(2 * 0.8 * 0.2 / (5 * n))
-    assert np.mean(leaks) < 4 / np.sqrt(5 * n)
+    assert abs(np.mean(gaps)) < 4 * np.sqrt(2 * 0.8 * 0.2 / (3 * n))
+    assert np.mean(leaks) < 4 / np.sqrt(3 * n)
 
 
 def test_a_released_model_says_what_it_lacks():

@@ -99,7 +99,7 @@ def _add_whole(body: Element, reading: Reading) -> None:
     key = (
         "The dashed line is what the model promises, and a grey bar holds 95% of what chance alone "
         "would show. A dot is what was seen: blue if sound, orange if the intervals fail, and "
-        "hollow if it is off but the intervals are safe."
+        "hollow if it is off, but not so as to fail them."
     )
     add(body, "p", key, "note")
     grid = add(body, "div", kind="charts")

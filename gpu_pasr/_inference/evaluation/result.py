@@ -58,7 +58,7 @@ class Evaluation:
 
     @property
     def passed(self) -> bool:
-        """Whether the rows were new, and no check shows the intervals to fail."""
+        """Whether the rows were new, and no check at the highest level fails the intervals."""
         return not (self._is_flattered or self._reading.is_fault(self._table).any())
 
     @property

@@ -86,13 +86,17 @@ def _measure(
 
 
 def _with_findings(table: pd.DataFrame) -> pd.DataFrame:
-    """Half of the false alarms allowed go to all rows, and half to the slices, by Bonferroni."""
+    """Half of the false alarms allowed go to all rows, and half to the slices, by Bonferroni.
+
+    Lower levels magnify every small bias, so they are tested apart, and only on all rows.
+    """
     is_whole = table["by"] == ALL_ROWS
-    # Low levels magnify every small bias, and nobody relies on them slice by slice.
-    is_tested = ~is_whole & (table["confidence_level"] == table["confidence_level"].max())
-    n_tests = np.select([is_whole, is_tested], [is_whole.sum(), is_tested.sum()], np.nan)
+    is_top = table["confidence_level"] == table["confidence_level"].max()
+    families = [is_whole & is_top, is_top, is_whole]
+    sizes = [(is_whole & is_top).sum(), (is_top & ~is_whole).sum(), (is_whole & ~is_top).sum()]
+    n_tests = np.select(families, sizes, np.nan)
     limit, sign = _FALSE_ALARMS / (2 * n_tests), table.pop("sign")
     refutes = table.pop("interval_p_value") < limit
     is_off = ((table["p_value"] < limit) & (sign != 0)) | refutes
     finding = np.where(is_off, np.where(table["observed"] < table["expected"], LOW, HIGH), OK)
-    return table.assign(finding=np.where(is_whole | is_tested, finding, ""), refutes=refutes)
+    return table.assign(finding=np.where(is_whole | is_top, finding, ""), refutes=refutes)

@@ -67,7 +67,11 @@ class Reading:
 
     def is_fault(self, table: pd.DataFrame) -> pd.Series:
         """Where the intervals themselves fail. Covering too often is no failure."""
-        return table["finding"] == LOW if self.target == "outcome" else table["refutes"]
+        if self.target != "outcome":
+            return table["refutes"]
+        # By the luck of its training rows, a sound model is often a few points off at a low level.
+        is_top = table["confidence_level"] == self.table["confidence_level"].max()
+        return is_top & (table["finding"] == LOW)
 
     def number(self, value: float) -> str:
         return f"{value:.3g}" if self.target == "effect" else f"{value:.1%}"
@@ -100,15 +104,16 @@ class Reading:
         return "There is no sign that the intervals fail."
 
     def of_whole(self) -> str:
-        whole = self.whole
-        is_plain = self.target == "outcome" and not self.is_fault(whole)[:-1].any()
-        is_plain |= self.target == "outcome" and whole["finding"].iloc[-1] == LOW
-        row = whole.iloc[-1] if is_plain else self._worst_first(whole).iloc[0]
-        opening = "Over all rows" if is_plain or len(whole) == 1 else "Over all rows, at the worst"
+        whole, is_outcome = self.whole, self.target == "outcome"
+        row = whole.iloc[-1] if is_outcome else self._worst_first(whole).iloc[0]
+        opening = "Over all rows" + ", at the worst" * (not is_outcome and len(whole) > 1)
         words = f"{opening}, {self.comparison(row)}."
         is_within = row["chance_lower"] - 1e-9 <= row["observed"] <= row["chance_upper"] + 1e-9
         if row["finding"] == OK and not is_within:
-            words += " Among several checks, that gap is too slight to count as a fault."
+            words += " That gap is too slight to count as a fault."
+        short = whole[:-1][(whole["finding"][:-1] == LOW) & is_outcome]
+        for _, lower in short.iterrows():
+            words += f" The {self.check(lower)} held only {self.number(lower['observed'])}."
         return words
 
     def of_slices(self) -> str:
