@@ -130,7 +130,7 @@ TARGETS: dict[str, Callable[..., Case]] = {
     "survival": _survival,
     "effect": _effect,
 }
-SOME_LAYOUTS = ("200 sites of 5", "150 of 1 to 40")
+UNEQUAL = "150 of 1 to 40"
 
 
 def cover(target: str, layout: str, seed: int, uses_groups: bool = True) -> list[float]:
@@ -258,8 +258,8 @@ def _percent(values: np.ndarray) -> str:
 def report_coverage(saved: Resumable, n_sets: int) -> None:
     rows, of_truth, of_outcomes = [], [], []
     for number, target in enumerate(TARGETS):
-        for layout in LAYOUTS if number < 2 else SOME_LAYOUTS:
-            seeds = range(n_sets if number < 2 else max(2, n_sets // 2))
+        for layout in LAYOUTS if number < 2 else [UNEQUAL]:
+            seeds = range(n_sets if number < 2 else max(2, 2 * n_sets // 3))
             truth, width, outcome = np.array([saved.get(cover, target, layout, s) for s in seeds]).T
             shown = _percent(outcome) if outcome[0] >= 0 else ""
             rows.append([target, layout, _percent(truth), f"{width.mean():.2f}", shown])
@@ -274,7 +274,7 @@ def report_coverage(saved: Resumable, n_sets: int) -> None:
 
 def report_nulls(saved: Resumable, n_sets: int) -> None:
     rows = []
-    for through, multiple in (("contrast", 2), ("PASRCausal", 6)):
+    for through, multiple in (("contrast", 2), ("PASRCausal", 8)):
         for layout in NULL_LAYOUTS:
             found = [saved.get(null_p_values, through, layout, s) for s in range(multiple * n_sets)]
             rows.append([through, layout, np.size(found), np.mean(np.less(found, 0.05))])

@@ -88,9 +88,11 @@ def test_workers_give_the_same_answers(sites):
 @pytest.mark.filterwarnings("ignore:.*(rules|bins)")
 @pytest.mark.parametrize("backend", ["sklearn", "xgboost", "cuml", "cuda"])
 def test_every_backend_has_the_floor_of_groups(sites, backend):
+    sampling = {"bootstrap": False, "max_samples": 0.7} if backend == "xgboost" else {}
+
     def fit(name):
         options = BUDGET | {"trees_per_forest": 2, "method": "paper", "backend": name}
-        model = PASRRegressor(ForestDesign(4, max_depth=1), **options)
+        model = PASRRegressor(ForestDesign(4, max_depth=1, **sampling), **options)
         model.fit(sites.X, sites.y, groups=sites.groups)
         return model, model.predict_uncertainty(sites.new).covariance_floor.mean()
 
