@@ -70,13 +70,18 @@ class CalibratedRegression(SurfaceMethod):
     def needs_replicates(self, target: str) -> bool:
         return target != "outcome"
 
+    def _noise_at(self, parts: Parts, run: Run) -> Floats:
+        if parts.training_rows is None:
+            return self.noise.predict(parts.queries, parts.deployed, run)
+        return self.law.deviation[parts.training_rows, None] ** 2  # which is held out
+
     def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
-        noise = self.noise.predict(parts.queries, parts.deployed, run)
+        noise = self._noise_at(parts, run)
         allowance = self.surface_error.variance(noise, parts.queries.shape[1])
         return self.read(parts, run).value, allowance
 
     def margins(self, parts: Parts, levels: Floats, target: str, run: Run) -> Margins:
-        noise = self.noise.predict(parts.queries, parts.deployed, run)
+        noise = self._noise_at(parts, run)
         reading = self.read(parts, run)
         if target == "outcome":
             surface, scale = reading.value[:, 0], np.sqrt(noise[:, 0])
