@@ -203,6 +203,17 @@ def test_a_query_with_outcomes_gets_its_coverage(train, run):
     assert (status, "outcomes were not compared" in err) == (0, True)
 
 
+def test_classes_and_quantiles_are_compared_with_a_querys_outcomes(train, run):
+    train[:50].to_csv("train.csv", index=False)
+    new = train[50:].reset_index()
+    new.to_csv("query.csv", index=False)
+    command = ["predict", *FIT, "--query", "query.csv", "--columns", "prediction"]
+    _, out, err = run(*command, "--quantiles", "0.7")
+    assert f"{np.mean(new.price <= read(out)['prediction_0.7']):.1%} for 0.7" in err
+    _, out, err = run(*command, "--target", "town")
+    assert f"accuracy: {np.mean(read(out).predicted_class == new.town):.1%} of 30 rows" in err
+
+
 def test_fit_then_predict_equals_one_step_in_every_output_format(train, run):
     expected = read(run("predict", *FIT, "--query", "query.csv")[1])
     assert run("fit", *FIT, "--save", "model.pasr")[:2] == (0, "")

@@ -50,6 +50,11 @@ def test_the_table_is_found_in_a_workbook(book):
         assert_reads_as_clean(book(data=[["Sales"], [], *ROWS]))
 
 
+def test_a_note_beside_the_table_is_no_row(book):
+    with pytest.warns(PASRWarning, match="right of the header were skipped, first in row 6"):
+        assert_reads_as_clean(book(data=[*ROWS, [], {"XFD": "checked"}]))
+
+
 def test_a_sheet_can_be_chosen(book):
     path = book(first=ROWS, second=ROWS[:3])
     with pytest.warns(PASRWarning, match="'first' was read, but 'second' would also do"):

@@ -45,11 +45,11 @@ def read_workbook(data: bytes, source: str, expected: Sequence[str], options: Re
     with_fractions: set[int] = set()
     with _opening(source):
         rows = list(_rows(book[title], header.line + 1, with_fractions))
-    # Notes beside the table have no name, but are kept so that a message can point to them.
-    width = max([len(header.names), *(len(cells) for _, cells in rows)])
-    names, padding = header.names + [""] * (width - len(header.names)), [""] * width
-    padded = ((line, cells and (cells + padding)[:width]) for line, cells in rows)
-    return Table(source, names, to_columns(padded, source, "row"), None, with_fractions)
+    width = len(header.names)
+    if beside := [line for line, cells in rows if len(cells) > width]:
+        warn(f"{source}: cells to the right of the header were skipped, first in row {beside[0]}.")
+    fitted = ((line, cells[:width] + [""] * (width - len(cells))) for line, cells in rows)
+    return Table(source, header.names, to_columns(fitted, source, "row"), None, with_fractions)
 
 
 def _is_candidate(sheet: Any, wanted: str | None) -> bool:
