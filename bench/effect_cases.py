@@ -23,13 +23,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr, softmax
 
-from bench.common import RESULTS, Resumable, verdict
+from bench.common import RESULTS, Resumable, require, verdict
+from bench.other_forests import cpu_timed
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
 from gpu_pasr._core.keys import Purpose, derive, root_key
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.task import classes_task, mean_task
 from gpu_pasr._inference.effects.cross_fit import Rows
-from gpu_pasr._inference.effects.study import Study
+from gpu_pasr._inference.effects.study import Study, study_of
 from gpu_pasr._inference.effects.user_columns import user_columns
 from gpu_pasr._intake.intake import Features
 from gpu_pasr._nuisance.boosting import fit_boosted_trees
@@ -179,6 +180,17 @@ def truths(name: str, n: int) -> tuple[dict[str, list[float]], dict[str, float]]
     for each, levels in {"treated": [1], "placebo": [1], "kind": [1, 2]}.items():
         effects[each] = [gap(each, level, 0).mean() for level in levels]
     return effects, {each: np.mean(gap(each, x[each], again[each]) ** 2) / 2 for each in x}
+
+
+def fit_seconds(name: str, n: int) -> float:
+    """The time of `fit`. Also checks that the estimator's study is the one that is measured."""
+    data = draw(name, n, 0)
+    seconds, model = cpu_timed(data.fit)
+    own, measured = study_of(model._call()), data.study()
+    means = (study.outcome_model(Run()).held_out for study in (own, measured))
+    is_same = np.allclose(*means) and (own.seed, own.unit) == (measured.seed, measured.unit)
+    require(is_same and len(own.boosted) == len(measured.boosted), "the estimator's study differs")
+    return seconds
 
 
 def lightgbm(n: int, is_classifier: bool, is_outcome: bool) -> Any:

@@ -3,8 +3,8 @@
 Each data set gives seven intervals: three slopes, two binary features and two levels of a category.
 Three of them are true nulls. DoubleML, which is slower, runs on the first few data sets, with its
 partially linear model for a number and its interactive model for a binary feature. Times are CPU
-seconds on one thread, for one feature: our first call after `fit`, which fits both of its models,
-and DoubleML's `fit`.
+seconds on one thread, for one feature: our first call after `fit`, which has left it the
+outcome's boosted models; our `fit` with every default and that call together; and DoubleML's `fit`.
 """
 
 from __future__ import annotations
@@ -16,13 +16,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bench.common import Resumable, describe_machine, make_parser, print_table, require, verdict
+from bench.common import Resumable, describe_machine, make_parser, print_table, verdict
 from bench.effect_cases import (
     MECHANISMS,
     SIZES,
     Data,
     describe_seconds,
     draw,
+    fit_seconds,
     lightgbm,
     peer_results,
     percent,
@@ -65,21 +66,11 @@ def ours(name: str, n: int, seed: int) -> dict[str, Any]:
     """Each feature's bounds, its seconds, and those of the outcome's model, which they share."""
     data, features = _case(name, n, seed)
     study = data.study()
-    shared, _ = cpu_timed(lambda: study.outcome_model(Run()))
+    shared, _ = cpu_timed(lambda: study.outcome_error(Run()))
     found = {each: cpu_timed(functools.partial(_bounds, study, each)) for each in features}
     return {
         each: {"seconds": shared + own, "bounds": bounds} for each, (own, bounds) in found.items()
     }
-
-
-def fit_seconds(name: str, n: int) -> float:
-    """Also checks that the public call gives what `ours` does."""
-    data = draw(name, n, 0)
-    seconds, model = cpu_timed(data.fit)
-    found = model.effect("weak")
-    same = np.allclose(np.column_stack([found.lower, found.upper]), _bounds(data.study(), "weak"))
-    require(same, "the estimator's effect is not the one measured")
-    return seconds
 
 
 def doubleml(name: str, n: int, seed: int) -> dict[str, Any]:

@@ -3,8 +3,9 @@
 Of each data set's eleven features, four are idle and follow active ones, and three are weak. Power
 is counted on the weak ones, and compared on the data sets that both methods ran. The peer is CFICV,
 with five folds, its own test and 50 permutations, and LightGBM for the outcome and for each
-feature. Times are CPU seconds on one thread: our first call after `fit`, which fits all of its
-models, and the peer's `fit_importance`.
+feature. Times are CPU seconds on one thread: our first call after `fit`, which has left it the
+outcome's boosted models; our `fit` with every default and that call together; and the peer's
+`fit_importance`.
 """
 
 from __future__ import annotations
@@ -18,12 +19,13 @@ import numpy as np
 from sklearn.metrics import mean_squared_error
 from sklearn.model_selection import KFold
 
-from bench.common import Resumable, describe_machine, make_parser, print_table, require
+from bench.common import Resumable, describe_machine, make_parser, print_table
 from bench.effect_cases import (
     MECHANISMS,
     SIZES,
     describe_seconds,
     draw,
+    fit_seconds,
     lightgbm,
     peer_results,
     percent,
@@ -45,16 +47,6 @@ def ours(name: str, n: int, seed: int) -> dict[str, Any]:
     study = draw(name, n, seed).study()
     seconds, found = cpu_timed(lambda: importance(study, None, 0.95, Run()))
     return {"seconds": seconds, **found.to_frame().to_dict()}
-
-
-def fit_seconds(name: str, n: int) -> float:
-    """Also checks that the public call gives what `ours` does."""
-    data = draw(name, n, 0)
-    seconds, model = cpu_timed(data.fit)
-    own = importance(data.study(), "weak", 0.95, Run())
-    same = np.allclose(model.importance("weak").to_frame(), own.to_frame())
-    require(same, "the estimator's importance is not the one measured")
-    return seconds
 
 
 def hidimstat(name: str, n: int, seed: int) -> dict[str, Any]:

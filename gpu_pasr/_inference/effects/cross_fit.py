@@ -103,7 +103,7 @@ class CrossFit:
         `fit_stack` has already fitted them, to these rows and with this key.
         """
         average = rows.mean(targets)
-        if X.shape[1] == 0:
+        if X.shape[1] == 0 or not np.ptp(targets[rows.weights > 0], axis=0).any():
             return cls(X, np.zeros(len(X), np.intp), (), (), np.zeros(0), average, is_probability)
         seen = rows.repeated(derive(key, 1))
         groups = np.unique(rows.groups[seen], return_inverse=True)[1]
@@ -119,10 +119,7 @@ class CrossFit:
         folds = fold_of_group[rows.groups] % members[0].n_folds
         members += fit_ridges(*sample, n_levels, folds[seen], derive(key, 2))
 
-        scores = [np.empty(targets.shape) for _ in members]
-        for fold, some in _batches(folds, X.shape[1]):
-            for member, own in zip(members, scores, strict=True):
-                own[some] = _part(member, fold, range(X.shape[1])).fold_scores(X[some], run)[0]
+        scores = _scores(members, X, folds, targets.shape[1], run)
         shares = _shares(
             [to_means(own[seen], is_probability) - average for own in scores],
             targets[seen] - average,
@@ -137,6 +134,20 @@ class CrossFit:
     def held_out(self) -> Floats:
         """Shape (n, width)."""
         return self._blend(self.scores, (len(self.X),))
+
+    def relative_error(self, rows: Rows, targets: Floats, run: Run) -> float:
+        """About the squared error of `held_out`, as a share of that of the targets around it.
+
+        This is the optimism: how far a row's own target draws a model that has seen it.
+        """
+        if not self.members:
+            return 0.0
+        others, held_out = (self.folds + 1) % self.members[0].n_folds, self.held_out
+        scores = _scores(self.members, self.X, others, targets.shape[1], run)
+        residuals = targets - held_out
+        optimism = rows.mean((self._blend(scores, (len(self.X),)) - held_out) * residuals).sum()
+        noise = rows.mean(residuals**2).sum()
+        return float(np.clip(optimism / noise, 0, 1)) if noise > 0 else 0.0
 
     def with_values(self, columns: Sequence[int], values: Floats, run: Run) -> Floats:
         """The means, (k, n, width), when `columns` take each of k sets of `values`, (c, k, n)."""
@@ -157,6 +168,17 @@ class CrossFit:
         for share, own in zip(self.shares, scores, strict=True):
             total += share * (to_means(own, self.is_probability) - self.average)
         return total
+
+
+def _scores(
+    members: Sequence[Any], X: Floats, folds: Indices, width: int, run: Run
+) -> list[Floats]:
+    """Each member's scores, (n, width), from the model that `folds` names for each row."""
+    scores = [np.empty((len(X), width)) for _ in members]
+    for fold, some in _batches(folds, X.shape[1]):
+        for member, own in zip(members, scores, strict=True):
+            own[some] = _part(member, fold, range(X.shape[1])).fold_scores(X[some], run)[0]
+    return scores
 
 
 def _batches(folds: Indices, cells_per_row: int) -> Iterator[tuple[int, Indices]]:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_pasr._core import tuned
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.checks import check_choice, check_level
 from gpu_pasr._core.keys import derive
@@ -65,6 +66,7 @@ class _Levels:
     chances: Floats
     means: Floats
     targets: Floats
+    feature_error: float
 
     @classmethod
     def fit(cls, study: Study, rows: Rows, column: int, name: str, run: Run) -> _Levels:
@@ -84,11 +86,12 @@ class _Levels:
         levels = levels[counts >= _FEWEST_IN_LEVEL]
         rows = rows.where(np.isin(values, levels))
         require_enough(rows, f"The effect of {name}")
-        chances = fit_category_model(study, values, [column], run, rows).probabilities.T
+        model = fit_category_model(study, values, [column], run, rows)
+        chances, is_at = model.probabilities.T, values == levels[:, None]
         settings = np.broadcast_to(levels[:, None], (1, *chances.shape))
         means = study.outcome_model(run).with_values([column], settings, run)
         labels = [label_of(level, coding) for level in levels]
-        return cls(rows, labels, values == levels[:, None], chances, means, study.targets)
+        return cls(rows, labels, is_at, chances, means, study.targets, model.relative_error())
 
     def is_possible(self, rows: Rows) -> bool:
         """Each level needs several rows, and more than one group to show their noise."""
@@ -141,6 +144,7 @@ class _Slope:
     steps: Floats
     rises: Floats
     targets: Floats
+    feature_error: float
 
     @classmethod
     def fit(cls, study: Study, rows: Rows, column: int, run: Run) -> _Slope:
@@ -153,7 +157,8 @@ class _Slope:
         own, instrument, steps = np.nan_to_num([values / span, model.residuals / span, steps])
         if study.codings[column].kind in (DATE, DURATION):
             span /= _SECONDS_PER_DAY
-        return cls(rows, span, own, instrument, steps, study.targets - means, study.targets)
+        rises, error = study.targets - means, model.relative_error()
+        return cls(rows, span, own, instrument, steps, rises, study.targets, error)
 
     def is_possible(self, rows: Rows) -> bool:
         varies = np.ptp(self.values[rows.weights > 0]) > 0
@@ -225,7 +230,10 @@ def effect_of_column(
     estimator = _fit_estimator(study, column, shown, run)
     members = {None: np.True_} if subgroups is None else subgroups.members
     parts = _usable_parts(estimator, members, shown)
-    averages = [estimator.effects(rows, scale) for rows in parts.values()]
+    errors = estimator.feature_error * study.outcome_error(run)
+    averages = [
+        _with_allowance(estimator.effects(rows, scale), rows, errors) for rows in parts.values()
+    ]
 
     *values, p_value = t_tests([average for own in averages for average in own], level)
     unit = study.unit / (estimator.span if isinstance(estimator, _Slope) else 1)
@@ -254,6 +262,14 @@ def effect_of_column(
         heterogeneity_p_value=None if subgroups is None else equality_p_value(averages),
         labels=None if labels is None else labels[places[2]],
     )
+
+
+def _with_allowance(effects: list[Average], rows: Rows, errors: float) -> list[Average]:
+    """Add a likely bias, squared, to the variances. `errors` is the two models' product."""
+    # This is the bias, in standard errors, if the two models err alike at every row.
+    largest = math.sqrt(rows.n_groups * errors)
+    widening = math.hypot(1, tuned.CENTRING_ERROR_CORRELATION * largest)
+    return [each.mapped(each.value, widening) for each in effects]
 
 
 def _fit_estimator(study: Study, column: int, name: str, run: Run) -> _Levels | _Slope:

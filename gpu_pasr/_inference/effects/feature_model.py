@@ -6,7 +6,8 @@ dependence on each other.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,11 +32,14 @@ class CategoryModel:
     probabilities : ndarray of shape (n, k)
     residuals : ndarray of shape (n,)
         Where the row's own level falls in its distribution. They are uniform if that is right.
+    relative_error : callable
+        Measures `CrossFit.relative_error`.
     """
 
     levels: Floats
     probabilities: Floats
     residuals: Floats
+    relative_error: Callable[[], float]
 
     @property
     def mean(self) -> Floats:
@@ -51,12 +55,14 @@ class CategoryModel:
 class NumberModel:
     """Each row's held-out `mean`, (n,), and the `residuals` from it, which are NaN where missing.
 
-    `values` holds the column's distinct values in increasing order.
+    `values` holds the column's distinct values in increasing order, and `relative_error` measures
+    `CrossFit.relative_error`.
     """
 
     mean: Floats
     residuals: Floats
     values: Floats
+    relative_error: Callable[[], float]
 
     def draw(self, donors: Indices) -> Floats:
         """Values of the shape of `donors`, (draws, n), each one that the column really takes."""
@@ -72,9 +78,9 @@ def fit_number_model(study: Study, values: Floats, without: Sequence[int], run: 
     centre = rows.mean(values / reach)
     spread = np.sqrt(rows.mean((values / reach - centre) ** 2)) or 1.0
     targets = np.where(rows.weights > 0, values / reach - centre, 0) / spread
-    held_out = _held_out(study, rows, targets[:, None], False, without, run)[:, 0]
-    mean = (held_out * spread + centre) * reach
-    return NumberModel(mean, values - mean, distinct)
+    held_out, error = _held_out(study, rows, targets[:, None], False, without, run)
+    mean = (held_out[:, 0] * spread + centre) * reach
+    return NumberModel(mean, values - mean, distinct, error)
 
 
 def fit_category_model(
@@ -84,15 +90,15 @@ def fit_category_model(
     rows = rows or study.rows
     levels = np.unique(values[rows.weights > 0])
     codes = np.minimum(np.searchsorted(levels, values), len(levels) - 1)
-    chances = 1.0 * (codes[:, None] == np.arange(len(levels)))
+    # Two levels need a model only of the second.
+    is_at = 1.0 * (codes[:, None] == np.arange(int(len(levels) == 2), len(levels)))
+    chances, error = _held_out(study, rows, is_at, True, without, run)
     if len(levels) == 2:
-        second = _held_out(study, rows, chances[:, 1:], True, without, run)
-        chances = np.column_stack([1 - second, second])
-    elif len(levels) > 2:
-        chances = _held_out(study, rows, chances, True, without, run)
+        chances = np.column_stack([1 - chances, chances])
     own = np.arange(len(codes)), codes
     uniform = uniform_draws(derive(study.key, 2, *without), range(1), len(codes), run)[0]
-    return CategoryModel(levels, chances, chances.cumsum(axis=1)[own] - uniform * chances[own])
+    residuals = chances.cumsum(axis=1)[own] - uniform * chances[own]
+    return CategoryModel(levels, chances, residuals, error)
 
 
 def _held_out(
@@ -102,12 +108,11 @@ def _held_out(
     is_probability: bool,
     without: Sequence[int],
     run: Run,
-) -> Floats:
+) -> tuple[Floats, Callable[[], float]]:
     X, n_levels = np.delete(study.X, without, axis=1), np.delete(study.n_levels, without)
     key = derive(study.key, 1, *without)
-    return CrossFit.fit(
-        rows, X, n_levels, targets, is_probability, key, run, is_quick=True
-    ).held_out
+    model = CrossFit.fit(rows, X, n_levels, targets, is_probability, key, run, is_quick=True)
+    return model.held_out, functools.partial(model.relative_error, rows, targets, run)
 
 
 def draw_donors(rows: Rows, mean: Floats, n_draws: int, key: int, run: Run) -> Indices:

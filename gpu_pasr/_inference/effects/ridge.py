@@ -60,6 +60,10 @@ class Ridges:
     intercepts: Floats
     slopes: dict[int, tuple[_Coding, Floats]]
 
+    @property
+    def n_folds(self) -> int:
+        return len(self.intercepts)
+
     def part(self, fold: int, columns: Sequence[int]) -> Ridges:
         slopes = {j: (self.slopes[j][0], self.slopes[j][1][[fold]]) for j in columns}
         return Ridges(self.intercepts[[fold]], slopes)

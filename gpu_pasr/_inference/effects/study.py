@@ -60,8 +60,8 @@ class Study:
         return derive(self.seed, Purpose.EFFECTS)
 
     @functools.cached_property
-    def _kept(self) -> list[CrossFit]:
-        return []
+    def _kept(self) -> dict[str, Any]:
+        return {}
 
     @property
     def n_levels(self) -> Indices:
@@ -70,11 +70,19 @@ class Study:
 
     def outcome_model(self, run: Run) -> CrossFit:
         """The mean of the outcome given every column. It is fitted once."""
-        if not self._kept:
+        if "model" not in self._kept:
             arguments = self.X, self.n_levels, self.targets, self.is_probability
             key = derive(self.seed, Purpose.BOOSTING)
-            self._kept.append(CrossFit.fit(self.rows, *arguments, key, run, boosted=self.boosted))
-        return self._kept[0]
+            model = CrossFit.fit(self.rows, *arguments, key, run, boosted=self.boosted)
+            self._kept["model"] = model
+        return self._kept["model"]
+
+    def outcome_error(self, run: Run) -> float:
+        """That model's `relative_error`."""
+        if "error" not in self._kept:
+            model = self.outcome_model(run)
+            self._kept["error"] = model.relative_error(self.rows, self.targets, run)
+        return self._kept["error"]
 
     def with_column(self, values: Floats, coding: ColumnCoding) -> Study:
         X, codings = np.column_stack([self.X, values]), (*self.codings, coding)
@@ -108,6 +116,7 @@ def study_of(call: Call) -> Study:
     """The model's study, which lives as long as it does. A treatment is the last column."""
     fitted = call.fitted
     n_rows, n_columns = fitted.backend.problem.X.shape
+    n_columns = max(n_columns, fitted.features.n_features)
     call.run.reserve(
         n_rows * (_BYTES_PER_CELL * n_columns + _BYTES_PER_ROW * fitted.task.width),
         "Fitting the models for effects and importance",

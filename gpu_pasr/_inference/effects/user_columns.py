@@ -87,9 +87,9 @@ def _outputs_of(
     except TypeError:  # cells that cannot be hashed
         distinct = np.arange(len(frame))
     rows = np.linspace(0, len(frame) - 1, _PROBE_ROWS).astype(np.intp)
-    donors = distinct[np.linspace(len(distinct), 0, _PROBE_ROWS + 1)[1:].astype(np.intp)]
+    donors = distinct[np.linspace(0, len(distinct) - 1, _PROBE_ROWS).round().astype(np.intp)]
     probe = frame.iloc[np.tile(rows, 2)].reset_index(drop=True)
-    donors = np.roll(donors, 1)
+    donors = np.roll(donors, _PROBE_ROWS // 3)
     probe.isetitem(position, column.iloc[np.concatenate([rows, donors])].reset_index(drop=True))
     before, after = np.split(to_host(features.transform(_like(table, probe), owner)), 2)
     return np.flatnonzero(~np.isclose(before, after, 1e-12, 0, equal_nan=True).all(axis=0))

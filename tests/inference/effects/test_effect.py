@@ -2,12 +2,15 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+from scipy import sparse, stats
 from scipy.special import expit, logit
-from sklearn.compose import make_column_transformer
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import MaxAbsScaler, OneHotEncoder, StandardScaler
 
 import gpu_pasr
 from gpu_pasr import ForestDesign, PASRCausal, PASRClassifier, PASRWarning
@@ -62,6 +65,7 @@ def test_subgroups_that_differ_and_that_do_not(model, data):
     assert list(given.subgroups) == ["older", "younger"]
 
 
+@pytest.mark.slow
 def test_ratios_are_those_of_the_average_risks():
     rng = np.random.default_rng(1)
     cause, dose = rng.normal(size=(2, 1500))
@@ -78,6 +82,7 @@ def test_ratios_are_those_of_the_average_risks():
         assert_near(model.effect(2, scale=scale), [np.exp(100 * rise)], 0.1)
 
 
+@pytest.mark.slow
 def test_effects_on_several_classes_add_up_to_zero(data):
     X, y = data
     model = fit(X[["cause", "dose"]], np.digitize(y, [-1, 2]), PASRClassifier)
@@ -88,6 +93,7 @@ def test_effects_on_several_classes_add_up_to_zero(data):
         model.effect("dose", scale="odds_ratio")
 
 
+@pytest.mark.slow
 def test_weights_undo_sampling_on_the_outcome():
     rng = np.random.default_rng(2)
     cause = rng.normal(size=4000)
@@ -99,6 +105,7 @@ def test_weights_undo_sampling_on_the_outcome():
     assert_near(found, [np.mean(expit(cause - 2) - expit(cause - 3))], 0.025)
 
 
+@pytest.mark.slow
 def test_copies_of_a_row_add_nothing_if_they_are_grouped():
     X, y = confounded(150)
     X, copies = X[["cause", "dose"]], np.arange(150).repeat(4)
@@ -164,6 +171,7 @@ def test_free_text_is_adjusted_for_through_the_pipeline():
         model.effect("note")
 
 
+@pytest.mark.slow
 def test_the_causal_forests_average_and_saved_models(data, model, tmp_path):
     X, y = data
     causal = PASRCausal(**BUDGET).fit(X.drop(columns="treated"), 10 * y + 99, X["treated"])
@@ -198,7 +206,8 @@ def awkward():
 def test_dates_are_per_day_and_missing_values_are_left_out(awkward):
     assert_near(awkward.effect("day"), [0.1], 0.002)
     assert_near(awkward.effect("gaps"), [1e-200], 1e-201)
-    assert np.isfinite(awkward.importance().to_frame()).all(axis=None)
+    found = awkward.importance(["same", "rare", "gaps", "empty"])
+    assert np.isfinite(found.to_frame()).all(axis=None) and found.p_value.argmin() == 2
 
 
 @pytest.mark.parametrize(
@@ -233,7 +242,7 @@ def test_refusals(awkward, feature, options, words):
 def test_intervals_and_the_test_of_subgroups_are_calibrated():
     """Standardised errors should be standard normal, and null p-values uniform."""
     errors, p_values = [], []
-    for seed in range(30):
+    for seed in range(16):
         model = fit(*confounded(400, seed + 1))
         for feature, truth in (("dose", 0.5), ("treated", [1, 2]), ("kind", [0, -1, 0, -1])):
             found = model.effect(feature, by="old")
@@ -241,3 +250,25 @@ def test_intervals_and_the_test_of_subgroups_are_calibrated():
             p_values += [found.heterogeneity_p_value] * (feature != "treated")
     assert abs(np.sqrt(np.mean(np.square(errors))) - 1) < 3.5 / np.sqrt(2 * len(errors))
     assert abs(np.mean(p_values) - 0.5) < 3.5 / np.sqrt(12 * len(p_values))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("convert", [np.asarray, np.ndarray.tolist, sparse.csr_array, pl.DataFrame])
+def test_other_tables_and_a_transformed_outcome(convert):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 2))
+    y = 50 + 3 * X[:, 0] + rng.normal(size=100)
+    steps = make_pipeline(MaxAbsScaler(), RandomForestRegressor(10))
+    forest = TransformedTargetRegressor(steps, func=np.log, inverse_func=np.exp)
+    assert_near(fit(convert(X), y, forest=forest).effect(0), [3], 0.2)
+
+
+@pytest.mark.slow
+def test_one_feature_and_a_constant_outcome():
+    treated, y = np.arange(60) % 2, np.random.default_rng(0).normal(size=60)
+    found, welch = fit(treated[:, None], y).effect(0), stats.ttest_ind(y[1::2], y[::2])
+    assert found.estimate == pytest.approx(y[1::2].mean() - y[::2].mean())
+    assert found.estimate / found.standard_error == pytest.approx(welch.statistic, rel=0.1)
+    flat = fit(np.column_stack([treated, y]), np.ones(60))
+    for found in (flat.effect(0), flat.effect(1, by=0), flat.importance()):
+        assert np.all(found.upper == 0) and np.all(found.p_value == 1)

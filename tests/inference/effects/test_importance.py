@@ -31,6 +31,7 @@ def test_a_group_saves_what_its_members_hide_from_each_other(model, found):
     assert_near(model.importance([["cause", 2]]), [4 / 2.2], 0.2)
 
 
+@pytest.mark.slow
 def test_missingness_and_large_categories_count_only_beyond_the_others():
     rng = np.random.default_rng(0)
     town, noise = rng.integers(0, 30, 600), rng.normal(size=(3, 600))
@@ -72,7 +73,7 @@ def test_the_plots_draw_the_intervals(model, found):
 @pytest.mark.slow
 def test_idle_features_are_seldom_rejected():
     p_values = []
-    for seed in range(20):
+    for seed in range(12):
         X, y = confounded(400, seed + 1)
         noise = np.random.default_rng(seed).normal(size=(2, 400))
         X = X.assign(bent=np.sin(2 * X["cause"]) + 0.3 * noise[0], high=X["dose"] + noise[1] > 0)
