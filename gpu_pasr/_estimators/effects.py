@@ -8,14 +8,20 @@ from typing import Any
 from gpu_pasr._inference.effects.effect import effect, effect_of_column
 from gpu_pasr._inference.effects.importance import importance
 from gpu_pasr._inference.effects.results import Effect, Importance
-from gpu_pasr._inference.effects.study import study_of
+from gpu_pasr._inference.effects.study import Study, study_of
 from gpu_pasr._inference.fitted import Call
 
 
 class EffectsMixin:
     """Whether a feature matters, and by how much."""
 
-    _call: Callable[[], Call]
+    _call: Callable[..., Call]
+    population: str | None
+
+    def _study(self) -> tuple[Study, Call]:
+        # A study is of the outcomes themselves, so a transformed target is no obstacle.
+        call = self._call("outcome")
+        return study_of(call, self.population), call
 
     def effect(
         self,
@@ -54,9 +60,8 @@ class EffectsMixin:
         PASRWarning
             If the other features nearly determine this one.
         """
-        call = self._call()
-        labels = call.columns.labels
-        return effect(study_of(call), feature, by, scale, confidence_level, labels, call.run)
+        study, call = self._study()
+        return effect(study, feature, by, scale, confidence_level, call.columns.labels, call.run)
 
     def importance(self, features: Any = None, confidence_level: float = 0.95) -> Importance:
         """Estimate the held-out loss that each feature saves, given the others, and test it.
@@ -76,8 +81,8 @@ class EffectsMixin:
         Importance
             With arrays of shape (e,), for e features or groups.
         """
-        call = self._call()
-        return importance(study_of(call), features, confidence_level, call.run)
+        study, call = self._study()
+        return importance(study, features, confidence_level, call.run)
 
 
 class AverageEffectMixin:

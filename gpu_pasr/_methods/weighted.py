@@ -13,6 +13,7 @@ from gpu_pasr._methods.calibrated import CalibratedClassification, CalibratedReg
 from gpu_pasr._methods.population_classes import PopulationClassification
 from gpu_pasr._methods.population_mean import PopulationRegression
 from gpu_pasr._nuisance.training import Training
+from gpu_pasr.backends.base import Problem
 from gpu_pasr.backends.weights import BALANCED, BALANCED_SUBSAMPLE, row_weights
 from gpu_pasr.laws.resampled import ResampledLaw
 
@@ -28,7 +29,7 @@ def check_population(population: Any, method: str) -> None:
 def fit_regression(
     training: Training, population: str | None, mean_model: Any, variance_model: Any
 ) -> Method:
-    weights = _population_weights(training, population)
+    weights = _checked_weights(training, population)
     method = CalibratedRegression.fit(training, mean_model, variance_model)
     if training.backend.problem.weights_follow_outcome:
         method = dataclasses.replace(method, law=ResampledLaw.matching(method.law, training.y))
@@ -38,7 +39,7 @@ def fit_regression(
 
 
 def fit_classes(training: Training, population: str | None, mean_model: Any) -> Method:
-    weights = _population_weights(training, population)
+    weights = _checked_weights(training, population)
     method = CalibratedClassification.fit(training, mean_model)
     return method if weights is None else PopulationClassification.fit(training, weights, method)
 
@@ -51,7 +52,14 @@ def warn_if_weights_follow_outcome(training: Training, remedy: str) -> None:
         )
 
 
-def _population_weights(training: Training, population: str | None) -> Floats | None:
+def population_weights(problem: Problem, y: Floats) -> Floats | None:
+    """Each row's weight, (n,), with that of its class."""
+    if problem.class_weight == BALANCED_SUBSAMPLE:
+        problem = dataclasses.replace(problem, class_weight=BALANCED)
+    return row_weights(problem, y)
+
+
+def _checked_weights(training: Training, population: str | None) -> Floats | None:
     """Each row's weight, (n,), or None if the intervals are for the sample."""
     problem = training.backend.problem
     if population is None:
@@ -60,9 +68,7 @@ def _population_weights(training: Training, population: str | None) -> Floats | 
             "If these are sampling weights, as in a case-control study, pass "
             "population='weighted'. Otherwise pass population='sample' to silence this.",
         )
-    if problem.class_weight == BALANCED_SUBSAMPLE:
-        problem = dataclasses.replace(problem, class_weight=BALANCED)
-    weights = row_weights(problem, training.y) if population == "weighted" else None
+    weights = population_weights(problem, training.y) if population == "weighted" else None
     if weights is None or weights.min() == weights.max():
         return None
     weights = weights / weights.max()

@@ -19,6 +19,7 @@ from gpu_pasr._inference.effects.cross_fit import CrossFit, Rows
 from gpu_pasr._inference.effects.user_columns import Feature, user_columns
 from gpu_pasr._inference.fitted import Call, Fitted
 from gpu_pasr._methods.causal import CausalMethod
+from gpu_pasr._methods.weighted import population_weights
 from gpu_pasr._nuisance.terms import BoostedTerms
 from gpu_pasr._tables.columns import BOOLEAN, ColumnCoding, quoted_list
 from gpu_pasr.backends.boosting import BoostedTrees
@@ -109,11 +110,14 @@ class Study:
         return feature
 
 
-_STUDIES: weakref.WeakKeyDictionary[Fitted, Study] = weakref.WeakKeyDictionary()
+_STUDIES: weakref.WeakKeyDictionary[Fitted, dict[str | None, Study]] = weakref.WeakKeyDictionary()
 
 
-def study_of(call: Call) -> Study:
-    """The model's study, which lives as long as it does. A treatment is the last column."""
+def study_of(call: Call, population: str | None = None) -> Study:
+    """The model's study, which lives as long as it does. A treatment is the last column.
+
+    `population` is the estimator's argument. Without one, `sample_weight` alone weights the rows.
+    """
     fitted = call.fitted
     n_rows, n_columns = fitted.backend.problem.X.shape
     n_columns = max(n_columns, fitted.features.n_features)
@@ -121,12 +125,13 @@ def study_of(call: Call) -> Study:
         n_rows * (_BYTES_PER_CELL * n_columns + _BYTES_PER_ROW * fitted.task.width),
         "Fitting the models for effects and importance",
     )
-    if fitted not in _STUDIES:
-        _STUDIES[fitted] = _read_study(fitted, call.owner)
-    return _STUDIES[fitted]
+    studies = _STUDIES.setdefault(fitted, {})
+    if population not in studies:
+        studies[population] = _read_study(fitted, population, call.owner)
+    return studies[population]
 
 
-def _read_study(fitted: Fitted, owner: str) -> Study:
+def _read_study(fitted: Fitted, population: str | None, owner: str) -> Study:
     problem, task, method = fitted.backend.problem, fitted.task, fitted.method
     y, treatment = fitted.require_training("An effect or importance").y, None
     if isinstance(method, CausalMethod):
@@ -138,7 +143,10 @@ def _read_study(fitted: Fitted, owner: str) -> Study:
         task = mean_task(y)
         y = task.to_working_units(y)
     X, features, codings = user_columns(fitted.features, problem.host_X, owner)
-    rows = Rows.of(fitted.backend, problem.sample_weight, problem.groups)
+    weights = problem.sample_weight
+    if population is not None:
+        weights = population_weights(problem, y) if population == "weighted" else None
+    rows = Rows.of(fitted.backend, weights, problem.groups)
     outcome = task.targets(y), task.n_classes > 0, task.scale
     study = Study(rows, X, features, codings, *outcome, fitted.plan.key, _boosted_models(fitted))
     return study if treatment is None else study.with_column(treatment, ColumnCoding(BOOLEAN))
@@ -147,7 +155,7 @@ def _read_study(fitted: Fitted, owner: str) -> Study:
 def _boosted_models(fitted: Fitted) -> tuple[Any, ...]:
     """The surface's, unless they were fitted to other data, or without the weights."""
     surface, problem = getattr(fitted.method, "surface", None), fitted.backend.problem
-    differences = fitted.features.preprocessing, fitted.target_scale, problem.sample_weight
-    if surface is None or any(each is not None for each in differences):
+    differences = fitted.features.preprocessing, fitted.target_scale
+    if surface is None or problem.is_weighted or any(each is not None for each in differences):
         return ()
     return tuple(each for each in surface.models if isinstance(each, BoostedTrees | BoostedTerms))

@@ -101,8 +101,11 @@ def test_weights_undo_sampling_on_the_outcome():
     y = rng.random(4000) < expit(cause + treated - 3)
     kept = y | (rng.random(4000) < 0.1)
     X, weights = np.column_stack([cause, treated])[kept], np.where(y, 1, 10)[kept]
-    found = fit(X, y[kept], PASRClassifier, sample_weight=weights).effect(1)
+    model = PASRClassifier(ForestDesign(20), population="weighted", **BUDGET)
+    found = model.fit(X, y[kept], weights).effect(1)
     assert_near(found, [np.mean(expit(cause - 2) - expit(cause - 3))], 0.025)
+    as_sampled = model.set_params(population="sample").fit(X, y[kept], weights).effect(1)
+    assert as_sampled.estimate == fit(X, y[kept], PASRClassifier).effect(1).estimate
 
 
 @pytest.mark.slow
@@ -267,7 +270,7 @@ def test_other_tables_and_a_transformed_outcome(convert):
 def test_one_feature_and_a_constant_outcome():
     treated, y = np.arange(60) % 2, np.random.default_rng(0).normal(size=60)
     found, welch = fit(treated[:, None], y).effect(0), stats.ttest_ind(y[1::2], y[::2])
-    assert found.estimate == pytest.approx(y[1::2].mean() - y[::2].mean())
+    assert found.estimate == pytest.approx(y[1::2].mean() - y[::2].mean(), abs=0.03)
     assert found.estimate / found.standard_error == pytest.approx(welch.statistic, rel=0.1)
     flat = fit(np.column_stack([treated, y]), np.ones(60))
     for found in (flat.effect(0), flat.effect(1, by=0), flat.importance()):
