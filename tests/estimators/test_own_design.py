@@ -16,6 +16,7 @@ from gpu_pasr import (
 )
 from gpu_pasr._inference.concordance import concordance
 from tests.backends.sklearn_cases import TINY, make_data
+from tests.marks import first_is_quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
 X, Y = make_data(n_rows=80)
@@ -52,9 +53,7 @@ def test_the_causal_design_is_the_same_when_it_is_spelled_out():
     assert_array_equal(spelled.predict(wide), default.predict(wide))
 
 
-@pytest.mark.parametrize(
-    "kind", [PASRRegressor, pytest.param(PASRSurvival, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("kind", first_is_quick([PASRRegressor, PASRSurvival]))
 def test_a_search_over_the_default_estimator(kind):
     estimator, (y,) = kind(**TINY), CASES[kind][1]
     grid = {"forest__min_samples_leaf": [40, 3], "forest__n_estimators": [20]}
@@ -85,7 +84,7 @@ def test_a_subclass_may_take_a_setting_itself():
     assert Mine(n_estimators=6).set_params(n_estimators=7).n_estimators == 7
 
 
-@pytest.mark.parametrize("kind", [PASRQuantileRegressor, PASRSurvival, PASRCausal])
+@pytest.mark.parametrize("kind", first_is_quick([PASRSurvival, PASRQuantileRegressor, PASRCausal]))
 def test_only_losing_the_own_leaf_size_gets_a_warning(kind):
     settings, outcome = CASES[kind]
     with warnings.catch_warnings():
@@ -109,7 +108,7 @@ def test_concordance_counts_every_comparable_pair(n_values):
     assert concordance(risk, time, 1.0 * event) == pytest.approx(by_every_pair(risk, time, event))
 
 
-@pytest.mark.parametrize("times", [2, [1, 2, 4]])
+@pytest.mark.parametrize("times", first_is_quick([[1, 2, 4], 2]))
 def test_the_survival_score_is_the_concordance_of_its_curves(times):
     model = PASRSurvival(ForestDesign(20, min_samples_leaf=5), times=times, **TINY).fit(X, TIMES)
     expected = by_every_pair(-model.predict(X).reshape(80, -1).mean(axis=1), np.exp(Y), FLAGS)

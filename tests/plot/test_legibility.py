@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from gpu_pasr import plot
 from gpu_pasr._inference.joint.results import PartialDependence
 from gpu_pasr._inference.uncertainty import Uncertainty
+from tests.marks import first_is_quick
 from tests.plot.test_displays import BAD_MATHS, close_figures  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -45,7 +46,7 @@ def height_of(ax, value):
     return (ax.transData + ax.transAxes.inverted()).transform([1, value])[1]
 
 
-@pytest.mark.parametrize("unit", [1e-4, 3e5])
+@pytest.mark.parametrize("unit", first_is_quick([3e5, 1e-4]))
 def test_designs_have_readable_ticks_and_bars_on_their_errors(unit):
     columns = {
         "covariance_floor": [0.3, 0.21],
@@ -78,7 +79,7 @@ def test_long_levels_and_dates_do_not_collide(grid):
     assert_ticks_apart([drawn(plot.PartialDependenceDisplay(result).plot()).ax_])
 
 
-@pytest.mark.parametrize("n_times", [3, 8])
+@pytest.mark.parametrize("n_times", first_is_quick([8, 3]))
 def test_survival_starts_at_one_and_keeps_clear_of_the_legend(n_times):
     times = np.linspace(2, 9, n_times)
     curves = np.exp(-np.outer([0.02, 0.1, 0.3], times))
@@ -105,7 +106,7 @@ def test_rows_of_small_variance_are_as_visible_as_the_rest():
     assert display.ax_.get_legend().get_window_extent().y0 >= display.ax_.bbox.y1
 
 
-@pytest.mark.parametrize("tree_variance", [0, 25, 1000])
+@pytest.mark.parametrize("tree_variance", first_is_quick([25, 0, 1000]))
 def test_the_floor_stands_clear_of_the_axis(tree_variance):
     sizes = {"covariance_floor": 1, "tree_variance": tree_variance, "n_estimators": 500}
     ax = drawn(plot.FloorDisplay(**sizes, name=BAD_MATHS).plot()).ax_

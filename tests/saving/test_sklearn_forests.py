@@ -16,6 +16,7 @@ from gpu_pasr._core.run import Run
 from gpu_pasr._saving import model_file
 from gpu_pasr.backends.sklearn.stored import StoredTrees
 from tests.backends.sklearn_cases import TINY, make_data
+from tests.marks import first_is_quick
 from tests.saving.test_damage import read
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
@@ -43,14 +44,12 @@ def grown(kind, y, **options):
     return kind(ForestDesign(8), backend="sklearn", **TINY | options).fit(X, y)
 
 
-QUICK = {
+MODELS = {
     "forest": lambda: prefit(ensemble.RandomForestRegressor(8), weights=WEIGHTS),
     "bagged classes": lambda: prefit(
         ensemble.BaggingClassifier(DecisionTreeClassifier(max_depth=3), 8, **SUBSPACES), LABELS
     ),
     "grown": lambda: grown(PASRRegressor, Y, method="paper"),
-}
-SLOW = {
     "two classes": lambda: prefit(ensemble.RandomForestClassifier(8, min_samples_leaf=3), Y > 1005),
     "balanced": lambda: prefit(ensemble.RandomForestClassifier(8, class_weight="balanced"), LABELS),
     "extra trees": lambda: prefit(ensemble.ExtraTreesRegressor(8)),
@@ -67,7 +66,6 @@ SLOW = {
     "warm start": warm_started,
     "grown classes": lambda: grown(PASRClassifier, LABELS),
 }
-CASES = [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
 
 
 def saved_and_loaded(model, path):
@@ -75,9 +73,9 @@ def saved_and_loaded(model, path):
     return gpu_pasr.load(path)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", first_is_quick(list(MODELS)))
 def test_the_answers_are_the_same_after_loading(tmp_path, name):
-    model = (QUICK | SLOW)[name]()
+    model = MODELS[name]()
     loaded = saved_and_loaded(saved_and_loaded(model, tmp_path / "once"), tmp_path / "twice")
     assert repr(loaded) == repr(model)
     assert_array_equal(loaded.predict(QUERIES), model.predict(QUERIES))
@@ -89,7 +87,7 @@ def test_the_answers_are_the_same_after_loading(tmp_path, name):
 
 @pytest.fixture(scope="module")
 def regressor():
-    return QUICK["forest"]()
+    return MODELS["forest"]()
 
 
 def test_the_weights_are_the_same_after_loading(tmp_path, regressor):
