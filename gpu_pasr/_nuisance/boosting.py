@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logit
 
 from gpu_pasr._core.arrays import Floats, Indices
-from gpu_pasr._core.groups import shuffled_places
+from gpu_pasr._core.groups import shuffled_places, take_groups
 from gpu_pasr._core.keys import derive, derive_each, shuffled
 from gpu_pasr._core.run import Run
 from gpu_pasr._nuisance.term_search import MOST_FEATURES, fit_terms
@@ -45,7 +45,7 @@ def fit_boosted_trees(
     folds = shuffled_places(key, len(X), groups) % (4 if len(X) > 2000 else 6)
     booster, terms = backend.booster(X[seen], run), None
     if X.shape[1] <= MOST_FEATURES:
-        terms = fit_terms(X[seen], targets[seen], folds[seen], logistic)
+        terms = fit_terms(X[seen], targets[seen], folds[seen], logistic, take_groups(groups, seen))
     fitted: list[tuple[BoostedTrees | BoostedTerms, Floats]] = []
     for number, (style, has_terms) in enumerate(models):
         plan = _plan(targets[seen], folds[seen], X.shape[1], logistic, style, derive(key, number))

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.groups import correlation_within, sum_by_group, take_groups
 from gpu_pasr._nuisance.terms import DIGITS, MOST_FACTORS, N_SHAPES, Terms, lay_curves, read_curves
 
 #: A term's curves, in increasing order. Curve ``N_SHAPES * j + s`` is shape s of feature j.
@@ -26,7 +27,9 @@ _TERM_COST, _RIDGE = 2.0, 1.0
 _SMALLEST_VARIANCE = 1e-6  # as a share of the target's
 
 
-def fit_terms(X: Floats, targets: Floats, folds: Indices, logistic: bool) -> Terms:
+def fit_terms(
+    X: Floats, targets: Floats, folds: Indices, logistic: bool, groups: Indices | None = None
+) -> Terms:
     """Each fold's model of `targets`, (n, width). The rows come shuffled."""
     rows = slice(_MOST_CELLS // (N_SHAPES * X.shape[1]))
     knots, curves = lay_curves(X[rows])
@@ -35,9 +38,10 @@ def fit_terms(X: Floats, targets: Floats, folds: Indices, logistic: bool) -> Ter
         basis[column] = read_curves(values, knots[column], curves[column])
 
     n_folds, width = folds.max() + 1, targets.shape[1]
+    groups = None if groups is None else groups[rows]
     found: dict[Term, Floats] = {}
     for fold, column in itertools.product(range(n_folds), range(width)):
-        search = _Search(basis, targets[rows, column], folds[rows] != fold, logistic)
+        search = _Search(basis, targets[rows, column], folds[rows] != fold, logistic, groups)
         for term, coefficient in search.run().items():
             found.setdefault(term, np.zeros((n_folds, width)))[fold, column] = coefficient
 
@@ -53,9 +57,17 @@ def fit_terms(X: Floats, targets: Floats, folds: Indices, logistic: bool) -> Ter
 class _Search:
     """One target on one fold's rows. Each pass adds and drops terms, and takes a Newton step."""
 
-    def __init__(self, basis: np.ndarray, target: Floats, kept: np.ndarray, logistic: bool) -> None:
+    def __init__(
+        self,
+        basis: np.ndarray,
+        target: Floats,
+        kept: np.ndarray,
+        logistic: bool,
+        groups: Indices | None,
+    ) -> None:
         self.basis, self.curves = basis, basis.reshape(-1, basis.shape[-1])
         self.target, self.kept, self.logistic = target, kept, logistic
+        self.groups = take_groups(groups, kept) if kept.any() else None  # of the kept rows
         self.n_rows = max(int(kept.sum()), 1)
         mean = target[kept].sum() / self.n_rows
         self.spread = float(np.sum((target - mean)[kept] ** 2)) / self.n_rows
@@ -128,6 +140,15 @@ class _Search:
         ranked = sorted(gains.keys() - self.model.keys(), key=lambda term: (-gains[term], term))
         return ranked[:_SHORTLIST]
 
+    def _luck_of_groups(self, values: Floats, residuals: Floats) -> Floats:
+        """How many times more each term saves by chance, if a group's rows agree in it."""
+        if self.groups is None:
+            return np.ones(len(values))
+        correlation = correlation_within(residuals[self.kept, None], self.groups).clip(0, 1)
+        centred = values.T[self.kept] - values.T[self.kept].mean(axis=0)
+        together = np.sum(sum_by_group(centred, self.groups) ** 2, axis=0)
+        return 1 + correlation * np.maximum(together / (np.sum(centred**2, axis=0) + 1e-300) - 1, 0)
+
     def _step(self, shortlist: list[Term]) -> None:
         residuals, curvatures, dispersion = self._working()
         terms, curve_costs = [*self.model, *shortlist], self._curve_costs()
@@ -147,7 +168,7 @@ class _Search:
         coefficients = _stepwise(
             gram,
             values @ response,
-            dispersion * np.maximum(costs, _TERM_COST),
+            dispersion * np.maximum(costs, _TERM_COST) * self._luck_of_groups(values, residuals),
             len(self.model),
             most,
         )

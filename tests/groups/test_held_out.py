@@ -7,6 +7,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 from gpu_pasr import ForestDesign
 from gpu_pasr._core.run import Run
+from gpu_pasr._nuisance.term_search import fit_terms
 from gpu_pasr._nuisance.training import Training, helper_backend
 from gpu_pasr.backends.base import Problem
 from gpu_pasr.backends.choice import choose_backend
@@ -120,3 +121,12 @@ def test_the_engine_refuses_unsafe_groups(sites, settings):
     make_engine(sites.X[:10], **sound)
     with pytest.raises(ValueError, match=r"groups|range|positive"):
         make_engine(sites.X[:10], **sound | settings)
+
+
+def test_copies_are_no_evidence_for_a_term():
+    rng, groups = np.random.default_rng(0), np.arange(600) % 100
+    X = rng.random((100, 4))
+    y = 3 * X[:, :1] + rng.normal(size=(100, 1))
+    terms = fit_terms(X[groups], y[groups], groups % 4, False, groups)
+    # A line's squared error is about 2 / 75. Taking the copies for evidence gives over 0.3.
+    assert np.mean((terms.scores(X) - 3 * X[:, :1]) ** 2) < 0.1
