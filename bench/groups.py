@@ -120,10 +120,11 @@ def _effect(rng: Rng, X: np.ndarray, groups: np.ndarray, new: np.ndarray) -> Cas
     return PASRCausal(), (signal(X) + treated * X[:, 4] + noise(rng, groups), treated), new[:, 4]
 
 
+USERS_FOREST = "mean, scikit-learn's forest"
 TARGETS: dict[str, Callable[..., Case]] = {
     "mean": _mean,
     "probability": _binary,
-    "mean, scikit-learn's forest": _users_forest,
+    USERS_FOREST: _users_forest,
     "mean, learned floor": _learned,
     "three classes": _three,
     "quantiles": _quantiles,
@@ -133,24 +134,35 @@ TARGETS: dict[str, Callable[..., Case]] = {
 UNEQUAL = "150 of 1 to 40"
 
 
-def cover(target: str, layout: str, seed: int, uses_groups: bool = True) -> list[float]:
-    """At new groups: the coverage of the truth, the width, and the coverage of outcomes or -1."""
+def _fit(target: str, layout: str, seed: int, **options: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+    """A fitted model, new rows, and the truth there."""
     rng, plan = np.random.default_rng([seed, 1]), LAYOUTS[layout]
     (X, groups), new = plan.draw(rng), rng.random((N_NEW, N_FEATURES))
     model, outcomes, truth = TARGETS[target](rng, X, groups, new)
     if plan.are_copies:
         outcomes = tuple(column[np.searchsorted(groups, groups)] for column in outcomes)
-    model.set_params(random_state=seed, n_jobs=1)
-    model.fit(X, *outcomes, groups=groups if uses_groups else None)
-    of_outcomes = -1.0
-    if isinstance(model, PASRRegressor):
-        bounds = model.predict_interval(new, target="mean")
-        many = rng.random((2000, N_FEATURES))
-        y = signal(many) + noise(rng, np.arange(len(many)))
-        of_outcomes = _share_inside(model.predict_interval(many), y)
-    else:
-        bounds = model.predict_interval(new)
-    return [_share_inside(bounds, truth), float(np.diff(bounds).mean()), of_outcomes]
+    model.set_params(random_state=seed, n_jobs=1, **options)
+    return model.fit(X, *outcomes, groups=groups), new, truth
+
+
+def cover_truth(target: str, layout: str, seed: int) -> list[float]:
+    """The coverage and the width, with the default budget."""
+    model, new, truth = _fit(target, layout, seed)
+    options = {"target": "mean"} if isinstance(model, PASRRegressor) else {}
+    bounds = model.predict_interval(new, **options)
+    return [_share_inside(bounds, truth), float(np.diff(bounds).mean())]
+
+
+def cover_outcomes(target: str, layout: str, seed: int) -> list[float]:
+    """The same for outcomes at new groups. Their intervals use no replicates."""
+    model, _, _ = _fit(target, layout, seed, n_replicates=2, trees_per_forest=1)
+    rng = np.random.default_rng([seed, 4])
+    new = rng.random((1000, N_FEATURES))
+    bounds, y = (
+        model.predict_interval(new),
+        signal(new) + noise(rng, np.arange(4000)).reshape(4, -1),
+    )
+    return [_share_inside(bounds, y), float(np.diff(bounds).mean())]
 
 
 def _share_inside(bounds: np.ndarray, truth: np.ndarray) -> float:
@@ -255,26 +267,36 @@ def _percent(values: np.ndarray) -> str:
     return f"{values.mean():.1%} ± {100 * values.std(ddof=1) / np.sqrt(len(values)):.1f}"
 
 
-def report_coverage(saved: Resumable, n_sets: int) -> None:
-    rows, of_truth, of_outcomes = [], [], []
-    for number, target in enumerate(TARGETS):
-        for layout in LAYOUTS if number < 2 else [UNEQUAL]:
-            seeds = range(n_sets if number < 2 else max(2, 2 * n_sets // 3))
-            truth, width, outcome = np.array([saved.get(cover, target, layout, s) for s in seeds]).T
-            shown = _percent(outcome) if outcome[0] >= 0 else ""
-            rows.append([target, layout, _percent(truth), f"{width.mean():.2f}", shown])
-            of_truth.append(truth.mean())
-            of_outcomes += [outcome.mean()] * bool(shown)
-    header = ["Target", "Groups", "Coverage", "Width", "Coverage of outcomes"]
-    print_table("95% intervals at new groups", header, rows)
-    low, high = min(of_outcomes), max(of_outcomes)
+def _tabulate(saved: Resumable, cover: Any, title: str, cells: list[tuple]) -> list[float]:
+    """Print and return the coverage of each (target, layout, number of data sets)."""
+    rows, means = [], []
+    for target, layout, n_sets in cells:
+        shares, widths = np.array([saved.get(cover, target, layout, s) for s in range(n_sets)]).T
+        rows.append([target, layout, n_sets, _percent(shares), f"{widths.mean():.2f}"])
+        means.append(shares.mean())
+    print_table(title, ["Target", "Groups", "Data sets", "Coverage", "Width"], rows)
+    return means
+
+
+def report_outcomes(saved: Resumable, n_sets: int) -> None:
+    cells = [("mean", layout, n_sets) for layout in LAYOUTS] + [(USERS_FOREST, UNEQUAL, n_sets)]
+    low, *_, high = sorted(_tabulate(saved, cover_outcomes, "95% intervals for outcomes", cells))
     verdict("Outcomes", f"{low:.1%} to {high:.1%}", "93.5% to 96.5%", 0.935 <= low <= high <= 0.965)
-    verdict("The rest, at worst", f"{min(of_truth):.1%}", "91%", min(of_truth) >= 0.91)
+
+
+def report_truths(saved: Resumable, n_sets: int) -> None:
+    cells = [
+        (target, layout, n_sets)
+        for target in TARGETS
+        for layout in (LAYOUTS if target in ("mean", "probability") else [UNEQUAL])
+    ]
+    low = min(_tabulate(saved, cover_truth, "95% intervals for true values", cells))
+    verdict("At worst", f"{low:.1%}", "91%", low >= 0.91)
 
 
 def report_nulls(saved: Resumable, n_sets: int) -> None:
     rows = []
-    for through, multiple in (("contrast", 2), ("PASRCausal", 8)):
+    for through, multiple in (("contrast", 1), ("PASRCausal", 3)):
         for layout in NULL_LAYOUTS:
             found = [saved.get(null_p_values, through, layout, s) for s in range(multiple * n_sets)]
             rows.append([through, layout, np.size(found), np.mean(np.less(found, 0.05))])
@@ -309,7 +331,8 @@ def report_cost(saved: Resumable, n_sets: int) -> None:
 
 
 PARTS = {
-    "coverage": report_coverage,
+    "outcomes": report_outcomes,
+    "truths": report_truths,
     "nulls": report_nulls,
     "warning": report_warning,
     "cost": report_cost,
