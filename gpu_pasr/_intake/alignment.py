@@ -17,11 +17,14 @@ from gpu_pasr._core.arrays import Floats, Indices
 _LEAST_CORRELATION = 0.5**0.5
 
 
-def align_columns(refitted: Floats, deployed: Floats, kept: Indices, held: Indices) -> Floats:
+def align_columns(
+    refitted: Floats, deployed: Floats, kept: Indices, held: Indices
+) -> tuple[Floats, int]:
     """The rows `held` of `refitted`, (n, q), in the columns and units of `deployed`, (n, p).
 
     Columns that differ are compared at the rows `kept`, which both sets of steps were fitted on. A
-    column with no match, such as one that the refit did not select, is left at its median.
+    column with no match, such as one that the refit did not select, is left at its median. The
+    number of such columns is returned too.
     """
     aligned = deployed[held]
     wanted, offered = _fingerprints(deployed), _fingerprints(refitted)
@@ -32,15 +35,17 @@ def align_columns(refitted: Floats, deployed: Floats, kept: Indices, held: Indic
     target, target_mean, target_deviation = _standardise(deployed[np.ix_(kept, places)])
     source, source_mean, source_deviation = _standardise(refitted[np.ix_(kept, spares)])
     correlation = target.T @ source / len(kept)
+    n_unmatched = len(places)
     for row, column in zip(*linear_sum_assignment(-(correlation**2)), strict=True):
         if abs(found := correlation[row, column]) >= _LEAST_CORRELATION:
+            n_unmatched -= 1
             scores = (refitted[held, spares[column]] - source_mean[column]) / source_deviation[
                 column
             ]
             aligned[:, places[row]] = (
                 target_mean[row] + np.sign(found) * target_deviation[row] * scores
             )
-    return aligned
+    return aligned, n_unmatched
 
 
 def _fingerprints(matrix: Floats) -> list[bytes]:

@@ -46,11 +46,14 @@ class CrossFit:
         Each row from steps that did not see it, in the deployed columns.
     seen_X : ndarray of shape (n, p)
         Each row from the deployed steps, which did.
+    n_unstable : float
+        How many of the deployed columns a fold's steps did not give, on average.
     """
 
     X: Floats
     seen_X: Floats
     folds: tuple[Fold, ...]
+    n_unstable: float
 
     def with_columns(self, extra: Floats) -> CrossFit:
         """The same, with the columns `extra`, (n, q), added."""
@@ -63,7 +66,8 @@ class CrossFit:
             )
             for fold in self.folds
         )
-        return CrossFit(np.hstack([self.X, extra]), np.hstack([self.seen_X, extra]), tuple(folds))
+        X, seen_X = np.hstack([self.X, extra]), np.hstack([self.seen_X, extra])
+        return CrossFit(X, seen_X, tuple(folds), self.n_unstable)
 
     def held_out(self, backend: Backend, y: Floats, key: int, run: Run) -> Predictions:
         """Each row's prediction, (n, width), from steps and trees that did not see it."""
@@ -88,7 +92,7 @@ def cross_fit_steps(intake: Intake, problem: Problem, key: int, run: Run) -> Cro
     run.reserve(8 * problem.X.size * (_FOLDS + 4), "Cross-fitting the pipeline's steps")
     seen_X = to_host(features.encode(steps.transform(), intake.owner, run))
     fold_of_row = shuffled_places(key, len(seen_X), problem.groups) % _FOLDS
-    X, folds = np.empty_like(seen_X), []
+    X, folds, unmatched = np.empty_like(seen_X), [], []
     for number in np.unique(fold_of_row):
         kept, held = np.flatnonzero(fold_of_row != number), np.flatnonzero(fold_of_row == number)
         try:
@@ -102,9 +106,10 @@ def cross_fit_steps(intake: Intake, problem: Problem, key: int, run: Run) -> Cro
                 "intervals may be much too narrow. Use steps that sklearn.clone can copy and refit."
             )
             return None
-        X[held] = align_columns(every_row, seen_X, kept, held)
+        X[held], n_unmatched = align_columns(every_row, seen_X, kept, held)
+        unmatched.append(n_unmatched)
         folds.append(Fold(kept, held, training, every_row[held]))
-    return CrossFit(X, seen_X, tuple(folds))
+    return CrossFit(X, seen_X, tuple(folds), float(np.mean(unmatched)))
 
 
 def _refit(

@@ -48,8 +48,11 @@ class CalibratedRegression(SurfaceMethod):
     targets: Floats | None = None
 
     @classmethod
-    def fit(cls, real: Training, mean_model: Any, variance_model: Any) -> CalibratedRegression:
-        training, key = tame_training(real), derive(real.key, Purpose.NUISANCE)
+    def fit(
+        cls, real: Training, mean_model: Any, variance_model: Any, *, is_tame: bool = False
+    ) -> CalibratedRegression:
+        """`is_tame` says that no outcome is to be taken for wild."""
+        training, key = real if is_tame else tame_training(real), derive(real.key, Purpose.NUISANCE)
         surface, surface_error, mean, held_out = fit_surface(training, mean_model)
         # Held-out residuals overstate the noise by about as much as fitted ones understate it. A
         # user's model might interpolate, so only its held-out residuals are used.

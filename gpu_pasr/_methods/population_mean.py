@@ -52,9 +52,11 @@ class WeightedResiduals:
     weights: Floats
 
     @classmethod
-    def fit(cls, training: Training, weights: Floats, ratios: Floats) -> WeightedResiduals:
-        """`ratios` are the `weights` over their mean at each row's features."""
-        y, forest = training.y, training.held_out.mean[:, 0]
+    def fit(
+        cls, training: Training, y: Floats, weights: Floats, ratios: Floats
+    ) -> WeightedResiduals:
+        """`y` is tamed, and `ratios` are the `weights` over their mean at each row's features."""
+        forest = training.held_out.mean[:, 0]
         # A deep forest is noisy, and barely moved by weights, so the first guess is a line in it.
         line, roots = np.column_stack([np.ones_like(y), forest]), np.sqrt(weights)
         guess = line @ np.linalg.lstsq(line * roots[:, None], y * roots, rcond=None)[0].round(4)
@@ -64,7 +66,7 @@ class WeightedResiduals:
         spread, scale = SpreadFitter(training).fit(ratios * (y - centre), key)
         factor = float(weights @ (y - centre) ** 2 / (weights @ scale**2))
         variance = factor * scale**2
-        scores = (y - centre) / np.sqrt(np.where(variance > 0, variance, 1))
+        scores = (training.y - centre) / np.sqrt(np.where(variance > 0, variance, 1))
         noise, held_out = SpreadNoise(spread, factor), np.stack([centre, variance])
         return cls(found.surface, noise, held_out, scores, weights / weights.max())
 
@@ -96,14 +98,16 @@ class PopulationRegression(BiasAwareMethod):
 
     @classmethod
     def fit(
-        cls, training: Training, weights: Floats, law: GaussianLaw, mean_model: Any
+        cls, training: Training, y: Floats, weights: Floats, law: GaussianLaw, mean_model: Any
     ) -> PopulationRegression:
+        """`y` is the outcome with any wild value tamed."""
         weights = weights / weights.mean()
         ratios = _over_local_mean(training, weights)
-        outcomes = WeightedResiduals.fit(training, weights, ratios)
+        outcomes = WeightedResiduals.fit(training, y, weights, ratios)
         guess = outcomes.held_out[0]
-        pseudo = training.with_outcome(guess + ratios * (training.y - guess))
-        return cls(law, CalibratedRegression.fit(pseudo, mean_model, None), outcomes)
+        pseudo = training.with_outcome(guess + ratios * (y - guess))
+        # A heavy row's pseudo-outcome is far out, and rightly so.
+        return cls(law, CalibratedRegression.fit(pseudo, mean_model, None, is_tame=True), outcomes)
 
     @property
     def sum_allowance(self) -> SumAllowance:  # type: ignore[override]

@@ -49,6 +49,9 @@ class SurfaceMethod(BiasAwareMethod):
         deviation, forest = np.sqrt(variance), parts.deployed.mean
         # Only a wild outcome pulls the forest far past this limit, and the centre must not follow.
         centre = reading.value + np.clip((forest - parts.replicate_mean) / 2, -deviation, deviation)
+        if self.surface_error.of_steps is not None:
+            # The replicates lack the leak that the forest has learned, so the gap is not its luck.
+            centre = reading.value
         shift, half_width = (forest - centre)[..., None], deviation[..., None] * multiples
         below, above = np.maximum(half_width + shift, 0), np.maximum(half_width - shift, 0)
         return Margins(below, above, bias=parts.replicate_mean - reading.value)

@@ -31,11 +31,13 @@ def fit_regression(
 ) -> Method:
     weights = _checked_weights(training, population)
     method = CalibratedRegression.fit(training, mean_model, variance_model)
+    assert method.targets is not None
+    tamed = method.targets[:, 0]
     if training.backend.problem.weights_follow_outcome:
-        method = dataclasses.replace(method, law=ResampledLaw.matching(method.law, training.y))
+        method = dataclasses.replace(method, law=ResampledLaw.matching(method.law, tamed))
     if weights is None:
         return method
-    return PopulationRegression.fit(training, weights, method.law, mean_model)
+    return PopulationRegression.fit(training, tamed, weights, method.law, mean_model)
 
 
 def fit_classes(training: Training, population: str | None, mean_model: Any) -> Method:

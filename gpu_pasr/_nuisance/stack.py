@@ -16,6 +16,7 @@ from gpu_pasr._core.run import Run
 from gpu_pasr._nuisance.boosting import fit_boosted_trees
 from gpu_pasr._nuisance.levels import fit_level_effects
 from gpu_pasr._nuisance.linear import fit_linear
+from gpu_pasr._nuisance.steps_error import with_steps_error
 from gpu_pasr._nuisance.surface import Surface
 from gpu_pasr._nuisance.surface_error import FittedSurface
 from gpu_pasr._nuisance.training import Training
@@ -32,14 +33,16 @@ def fit_surface(training: Training, user_model: Any = None) -> FittedSurface:
     key, forest = derive(training.key, Purpose.BOOSTING), training.held_out.mean
     targets, is_probability = task.targets(training.y), task.n_classes > 0
     if user_model is None:
-        return fit_stack(
+        found = fit_stack(
             training.backend, X, targets, forest, is_probability, key, run, training.groups
         )
+        return with_steps_error(found, training)
     model, held_out = CrossFitted.fit(
         "mean_model", user_model, X, training.y, task, key, training.groups
     )
     surface = Surface((model,), np.array([1.0, 0.0]), targets.mean(axis=0), is_probability)
-    return FittedSurface.measure(surface, held_out, X, targets, forest, run, training.groups)
+    found = FittedSurface.measure(surface, held_out, X, targets, forest, run, training.groups)
+    return with_steps_error(found, training)
 
 
 def fit_stack(

@@ -39,6 +39,8 @@ class SurfaceError:
         its level effects. A `measured_share` makes it needless.
     measured_share : ndarray or None
         The squared error over the optimism, from rehearsal.py. Without it, a constant is used.
+    of_steps : ndarray or None
+        The squared error of a pipeline's steps that were fitted to y, from steps_error.py.
     """
 
     n_rows: int
@@ -47,6 +49,7 @@ class SurfaceError:
     forest_share: float
     inherited: Floats
     measured_share: Floats | None = None
+    of_steps: Floats | None = None
 
     def with_bias(self, squared_bias: Floats) -> SurfaceError:
         """Add the surface's share of the forest's mean squared bias."""
@@ -59,12 +62,13 @@ class SurfaceError:
         relative = local_noise / np.where(self.noise > 0, self.noise, np.inf)
         # Bias below the standard error of an overall mean is too small for any model to detect.
         undetectable = np.maximum(local_noise, self.noise / 4) / self.n_rows
+        of_steps = 0 if self.of_steps is None else self.of_steps * relative
         if self.measured_share is None:
             own = optimism_share(self.n_rows) * self.optimism * relative
-            return own + self.inherited + undetectable
+            return own + self.inherited + undetectable + of_steps
         # The law lacks the terms that were too weak to be chosen, so no rehearsal misses them.
         missed = tuned.MISSED_TERMS * math.log(1 + n_features) * undetectable
-        return self.measured_share * self.optimism * relative + missed
+        return self.measured_share * self.optimism * relative + missed + of_steps
 
 
 class FittedSurface(NamedTuple):

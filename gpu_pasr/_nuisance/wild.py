@@ -6,8 +6,6 @@ interval. Those models see tamed outcomes. The deployed forest keeps the real on
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats, Indices
@@ -55,10 +53,7 @@ def _beyond_a_gap(sizes: Floats) -> np.ndarray:
 
 def tame_training(training: Training, task: Task | None = None) -> Training:
     """`training` with tamed outcomes. `task` has their units, if the forest's own does not."""
-    y = _tame(training.y, training.held_out, task or training.task)
-    tamed = copy.copy(training)  # with its cached predictions
-    object.__setattr__(tamed, "y", y)
-    return tamed
+    return training.with_outcome(_tame(training.y, training.held_out, task or training.task))
 
 
 def _tame(y: Floats, forest: Predictions, task: Task) -> Floats:

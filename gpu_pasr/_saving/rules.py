@@ -143,7 +143,7 @@ FIELDS: dict[str, dict[str, str | Callable[[Any], str]]] = {
     },
     "SurfaceError": {
         "n_rows": ": count", "noise": "k: unsigned", "optimism": "k: unsigned",
-        "forest_share": ": share", "measured_share": "k: unsigned",
+        "forest_share": ": share", "measured_share": "k: unsigned", "of_steps": "k: unsigned",
         "inherited": lambda error: "k" if optimism_share(error.n_rows) > 1 else "k: unsigned",
     },
     "Spread": {

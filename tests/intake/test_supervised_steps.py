@@ -117,7 +117,8 @@ def test_folds_may_select_other_numbers_of_features_or_none():
 def test_columns_are_matched_whatever_their_order_sign_and_units():
     deployed, held = WIDE[:, :3], np.arange(200, 300)
     refitted = np.column_stack([WIDE[:, 9], 5 - 3 * WIDE[:, 2], WIDE[:, 0]])
-    aligned = align_columns(refitted, deployed, np.arange(200), held)
+    aligned, n_unmatched = align_columns(refitted, deployed, np.arange(200), held)
+    assert n_unmatched == 1
     assert_allclose(aligned[:, [0, 2]], deployed[held][:, [0, 2]], atol=1e-12)
     assert_allclose(aligned[:, 1], np.median(deployed[:, 1]), atol=0.02)
 
@@ -146,6 +147,10 @@ def test_intervals_after_a_mean_encoder_cover(prefit):
     low, high = pickle.loads(pickle.dumps(model)).predict_interval(new).T
     error = np.sqrt(0.95 * 0.05 * (1 / 800 + 1 / 2000))
     assert abs(np.mean((low <= new_y) & (new_y <= high)) - 0.95) < 3 * error
+    low, high = model.predict_interval(new, target="mean").T
+    assert np.mean((low <= new_mean) & (new_mean <= high)) > 0.9
+    # No wider than the forest's own errors would make an interval that is centred on it.
+    assert np.mean(high - low) < 2 * 1.96 * np.std(model.predict(new) - new_mean)
 
 
 @pytest.mark.parametrize("method", ["calibrated", "paper"])
@@ -160,3 +165,11 @@ def test_designs_are_compared_on_rows_that_the_steps_did_not_see():
     model = PASRRegressor(make_pipeline(encode_postcodes(MeanEncoder()), ForestDesign(5)), **TINY)
     table = compare_designs(model, CODES, NOISE, {"noisy": (ForestDesign(20), 2)})
     assert table.oob_error.item() > NOISE.var()  # nothing can predict noise
+
+
+def test_a_contrast_does_not_find_the_encoders_leak():
+    pipeline = make_pipeline(encode_postcodes(MeanEncoder()), ForestDesign(20))
+    model = PASRRegressor(pipeline, **TINY).fit(CODES, NOISE)
+    is_high = np.repeat(NOISE.reshape(-1, 2).mean(axis=1) > 0, 2)
+    found = model.contrast(CODES, is_high / is_high.sum() - ~is_high / np.sum(~is_high), 0.999)
+    assert found.lower < 0 < found.upper < found.estimate

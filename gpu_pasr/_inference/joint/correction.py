@@ -41,6 +41,7 @@ class Corrected(NamedTuple):
 class Corrector:
     fitted: Fitted
     method: SurfaceMethod
+    X: Floats
     features: list[Curves]
 
     @classmethod
@@ -49,8 +50,8 @@ class Corrector:
         method = fitted.method
         if not isinstance(method, SurfaceMethod) or method.held_out is None:
             return None
-        X = fitted.backend.problem.host_X
-        return cls(fitted, method, lay_additive_model(X, fitted.features.encoder))
+        X = fitted.require_training("A contrast").queries(fitted.backend.problem)
+        return cls(fitted, method, X, lay_additive_model(X, fitted.features.encoder))
 
     def totals(
         self, queries: Floats, weights: Any, deployed: Predictions, run: Run
@@ -72,7 +73,7 @@ class Corrector:
         n_rows, (n_sums, width) = len(problem.X), totals["surface"].shape
         chosen, aims, penalties = self._aim(totals["columns"])
         run = run.reserve(24 * n_rows * aims.shape[1], "The correction of a contrast's bias")
-        X = problem.host_X
+        X = self.X
         design = np.column_stack([np.ones(n_rows), *(self.features[j].at(X[:, j]) for j in chosen)])
 
         # Row i counts in sum s with the weight design[i] @ slopes[s]. The level is not penalised.
@@ -139,6 +140,6 @@ class Corrector:
         The correction takes back that part of it, so only the rest adds to the variance.
         """
         rows = slice(None, None, 1 + len(design) // _MOST_READ_ROWS)
-        X, any_forest = self.fitted.backend.problem.host_X[rows], self.method.targets[rows]
+        X, any_forest = self.X[rows], self.method.targets[rows]
         by_fold = self.method.surface.read(X, any_forest, run).by_fold
         return design[rows].T @ by_fold * (len(design) / len(X))
