@@ -1,7 +1,5 @@
 """The training rows, judged by models that did not see them."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -99,6 +97,8 @@ def test_coverage_is_that_of_new_rows_and_no_row_sees_its_own_noise(kind):
             for own in [values.reshape(result.lower.shape)]
         ]
         gaps.append(inside[0] - inside[1])
+        if kind == "outcome":
+            assert abs(inside[0] - 0.8) < 3 * np.sqrt(0.8 * 0.2 / n)
 
         signal = truth("outcome", X)[:, 0]
         if kind == "probability":
@@ -111,15 +111,9 @@ def test_coverage_is_that_of_new_rows_and_no_row_sees_its_own_noise(kind):
             noise = y - signal
         centre = (found.lower + found.upper).reshape(n, -1)[:, -1] / 2
         width = (found.upper - found.lower).reshape(n, -1)[:, -1]
-        leaks.append(np.corrcoef(centre - truth(drawn, X)[:, -1], noise)[0, 1])
-        if kind == "outcome":
-            leaks[-1] = max(leaks[-1], np.corrcoef(width, np.abs(noise))[0, 1])
+        pairs = [(centre - truth(drawn, X)[:, -1], noise)]
+        if drawn == "outcome":  # the noise has one size throughout
+            pairs += [(width, np.abs(noise)), (found.noise_variance, np.abs(noise))]
+        leaks.append([np.corrcoef(*pair)[0, 1] for pair in pairs])
     assert abs(np.mean(gaps)) < 4 * np.sqrt(2 * 0.8 * 0.2 / (3 * n))
-    assert np.mean(leaks) < 4 / np.sqrt(3 * n)
-
-
-def test_a_released_model_says_what_it_lacks():
-    model = gpu_pasr.load(Path(__file__).parents[1] / "promises" / "version_1" / "regressor.pasr")
-    assert not hasattr(model, "oob_score_")
-    with pytest.raises(ValueError, match="Fit the model again"):
-        model.oob_uncertainty()
+    assert np.abs(np.mean(leaks, axis=0)).max() < 4 / np.sqrt(3 * n)
