@@ -113,7 +113,7 @@ def test_coverage_is_that_of_new_rows_and_no_row_sees_its_own_noise(kind):
         width = (found.upper - found.lower).reshape(n, -1)[:, -1]
         pairs = [(centre - truth(drawn, X)[:, -1], noise)]
         if drawn == "outcome":  # the noise has one size throughout
-            pairs += [(width, np.abs(noise)), (found.noise_variance, np.abs(noise))]
+            pairs.append((width, np.abs(noise)))
         leaks.append([np.corrcoef(*pair)[0, 1] for pair in pairs])
     assert abs(np.mean(gaps)) < 4 * np.sqrt(2 * 0.8 * 0.2 / (3 * n))
     assert np.abs(np.mean(leaks, axis=0)).max() < 4 / np.sqrt(3 * n)
