@@ -23,7 +23,6 @@ from gpu_pasr.backends.boosting import BoostedTrees, to_means
 
 _CELLS_AT_ONCE = 2**21
 _MOST_COPIES = 3  # on average, of a weighted row
-_QUICK_FOLDS = 4
 _ROUNDING = 1e-9
 
 
@@ -94,24 +93,24 @@ class CrossFit:
         key: int,
         run: Run,
         *,
-        is_quick: bool = False,
+        quick_folds: int | None = None,
         boosted: Sequence[Any] = (),
     ) -> CrossFit:
         """`targets` has shape (n, width). `n_levels` counts each column's categories, if any.
 
-        A quick fit has fewer folds and one boosted model. `boosted` holds the boosted models if
-        `fit_stack` has already fitted them, to these rows and with this key.
+        `quick_folds` asks for at most four folds and one boosted model. `boosted` holds the boosted
+        models if `fit_stack` has already fitted them, to these rows and with this key.
         """
         average = rows.mean(targets)
         if X.shape[1] == 0 or not np.ptp(targets[rows.weights > 0], axis=0).any():
             return cls(X, np.zeros(len(X), np.intp), (), (), np.zeros(0), average, is_probability)
         seen = rows.repeated(derive(key, 1))
         groups = np.unique(rows.groups[seen], return_inverse=True)[1]
-        if is_quick:
-            groups = shuffled_places(derive(key, 3), len(seen), groups) % _QUICK_FOLDS
+        if quick_folds:
+            groups = shuffled_places(derive(key, 3), len(seen), groups) % quick_folds
         sample, members = (X[seen], targets[seen], is_probability), list(boosted)
         if not members:
-            models = QUICK_MODELS if is_quick else MODELS
+            models = QUICK_MODELS if quick_folds else MODELS
             fitted = fit_boosted_trees(rows.backend, *sample, derive(key, 0), run, groups, models)
             members = [model for model, _ in fitted]
         fold_of_group = np.arange(rows.groups.max() + 1)

@@ -70,7 +70,9 @@ class NumberModel:
         return self.values[np.searchsorted(cuts, self.mean + self.residuals[donors])]
 
 
-def fit_number_model(study: Study, values: Floats, without: Sequence[int], run: Run) -> NumberModel:
+def fit_number_model(
+    study: Study, values: Floats, without: Sequence[int], run: Run, n_folds: int = 4
+) -> NumberModel:
     """The mean of `values`, (n,), given the study's columns other than `without`."""
     rows = study.rows.where(~np.isnan(values))
     distinct = np.unique(values[rows.weights > 0])
@@ -78,13 +80,18 @@ def fit_number_model(study: Study, values: Floats, without: Sequence[int], run: 
     centre = rows.mean(values / reach)
     spread = np.sqrt(rows.mean((values / reach - centre) ** 2)) or 1.0
     targets = np.where(rows.weights > 0, values / reach - centre, 0) / spread
-    held_out, error = _held_out(study, rows, targets[:, None], False, without, run)
+    held_out, error = _held_out(study, rows, targets[:, None], False, without, n_folds, run)
     mean = (held_out[:, 0] * spread + centre) * reach
     return NumberModel(mean, values - mean, distinct, error)
 
 
 def fit_category_model(
-    study: Study, values: Floats, without: Sequence[int], run: Run, rows: Rows | None = None
+    study: Study,
+    values: Floats,
+    without: Sequence[int],
+    run: Run,
+    rows: Rows | None = None,
+    n_folds: int = 4,
 ) -> CategoryModel:
     """The chances of `values`, (n,), given the columns other than `without`. NaN is a level."""
     rows = rows or study.rows
@@ -92,7 +99,7 @@ def fit_category_model(
     codes = np.minimum(np.searchsorted(levels, values), len(levels) - 1)
     # Two levels need a model only of the second.
     is_at = 1.0 * (codes[:, None] == np.arange(int(len(levels) == 2), len(levels)))
-    chances, error = _held_out(study, rows, is_at, True, without, run)
+    chances, error = _held_out(study, rows, is_at, True, without, n_folds, run)
     if len(levels) == 2:
         chances = np.column_stack([1 - chances, chances])
     own = np.arange(len(codes)), codes
@@ -107,11 +114,12 @@ def _held_out(
     targets: Floats,
     is_probability: bool,
     without: Sequence[int],
+    n_folds: int,
     run: Run,
 ) -> tuple[Floats, Callable[[], float]]:
     X, n_levels = np.delete(study.X, without, axis=1), np.delete(study.n_levels, without)
     key = derive(study.key, 1, *without)
-    model = CrossFit.fit(rows, X, n_levels, targets, is_probability, key, run, is_quick=True)
+    model = CrossFit.fit(rows, X, n_levels, targets, is_probability, key, run, quick_folds=n_folds)
     return model.held_out, functools.partial(model.relative_error, rows, targets, run)
 
 

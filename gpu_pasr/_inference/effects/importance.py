@@ -29,6 +29,7 @@ from gpu_pasr._inference.effects.results import Importance
 from gpu_pasr._inference.effects.study import Study
 
 _DRAWS = 16
+_FOLDS = 3  # of a feature's model, since every feature needs one
 _MOST_LEVELS = 12
 _ROUNDING = 1e-9
 # Each fold's outcomes shape the other folds' f, which can double an idle feature's variance. With
@@ -114,21 +115,21 @@ def _draws(study: Study, column: int, columns: list[int], run: Run) -> Floats:
     n_values = len(np.unique(values[rows.weights > 0]))
     is_category = study.n_levels[column] > 0
     if n_values <= (_MOST_LEVELS if is_category else 2):
-        levels = fit_category_model(study, values, columns, run)
+        levels = fit_category_model(study, values, columns, run, n_folds=_FOLDS)
         return levels.draw(donors(levels.mean))
     if is_category:
         # So many levels are modelled by their rank in the outcome, and as a number.
         levels_in_order, ranks = _ranked_levels(study, values, run)
-        numbers = fit_number_model(study, ranks, columns, run)
+        numbers = fit_number_model(study, ranks, columns, run, n_folds=_FOLDS)
         return levels_in_order[numbers.draw(donors(numbers.mean)).astype(np.intp)]
     if has_enough(rows.where(is_known)):
-        numbers = fit_number_model(study, values, columns, run)
+        numbers = fit_number_model(study, values, columns, run, n_folds=_FOLDS)
         drawn = numbers.draw(donors(numbers.mean, is_known))
     else:
         drawn = values[donors(np.zeros(len(values)), is_known)]
     if is_known.all():
         return drawn
-    presence = fit_category_model(study, 1.0 * is_known, columns, run)
+    presence = fit_category_model(study, 1.0 * is_known, columns, run, n_folds=_FOLDS)
     return np.where(presence.draw(donors(presence.mean, stream=1)) == 1, drawn, np.nan)
 
 
