@@ -51,7 +51,7 @@ class Fitted:
     training : TrainingRecord or None
         None in a model from the first release.
     pipeline_footprint : Footprint or None
-        Of the table that went into a pipeline, which the model does not keep.
+        Of the table that went into a pipeline.
     target_scale : TargetScale or None
         Set if the forest is grown on a transformed y. The "user's units" are then the transformed.
     """
