@@ -1,9 +1,14 @@
 """The training rows, judged by models that did not see them."""
 
+import copy
+import dataclasses
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestClassifier, RandomForestRegressor
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 
 import gpu_pasr
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
@@ -117,3 +122,34 @@ def test_coverage_is_that_of_new_rows_and_no_row_sees_its_own_noise(kind):
         leaks.append([np.corrcoef(*pair)[0, 1] for pair in pairs])
     assert abs(np.mean(gaps)) < 4 * np.sqrt(2 * 0.8 * 0.2 / (3 * n))
     assert np.abs(np.mean(leaks, axis=0)).max() < 4 / np.sqrt(3 * n)
+
+
+@pytest.mark.parametrize("kind", ["outcome", "probability"])
+def test_helper_models_that_memorise_their_rows_give_nothing_away(kind):
+    n, rng = 300, np.random.default_rng(0)
+    X, y = rng.random((n, 3)), rng.normal(size=n)
+    if kind == "probability":
+        y = 1.0 * (y > 0)
+        found = unfitted(kind, mean_model=KNeighborsClassifier(2)).fit(X, y).oob_uncertainty()
+        pairs = [(found.bias[:, 0], y)]
+    else:
+        models = {"mean_model": KNeighborsRegressor(2), "variance_model": KNeighborsRegressor(2)}
+        found = unfitted(kind, **models).fit(X, y).oob_uncertainty(target="mean")
+        pairs = [(-found.bias, y), (found.noise_variance, np.abs(y))]
+    assert max(np.corrcoef(*pair)[0, 1] for pair in pairs) < 3 / np.sqrt(n)
+
+
+def test_effects_are_judged_against_their_held_out_surface():
+    model = copy.copy(fitted("effect")[0])
+    before, fit = model.oob_uncertainty(), model._fitted
+    moved = dataclasses.replace(fit.method, held_out=fit.method.held_out + 1)
+    model._fitted = dataclasses.replace(fit, method=moved)
+    assert_allclose(before.bias - model.oob_uncertainty().bias, fit.task.scale)
+
+
+def test_a_released_model_says_what_it_lacks():
+    model = gpu_pasr.load(Path(__file__).parents[1] / "promises" / "version_1" / "regressor.pasr")
+    assert not hasattr(model, "oob_score_")
+    for ask in (model.oob_uncertainty, model.evaluate):
+        with pytest.raises(ValueError, match="Fit the model again"):
+            ask()
