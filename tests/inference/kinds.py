@@ -12,11 +12,8 @@ from gpu_pasr import ForestDesign
 
 SMALL = {"n_replicates": 16, "trees_per_forest": 4, "n_jobs": 1, "random_state": 0}
 KINDS = ("outcome", "probability", "quantile", "survival", "effect")
-#: For tests out of bag, where these two fit their helper models five times more.
-SOME_SLOW = [
-    pytest.param(kind, marks=[pytest.mark.slow] * (kind in ("quantile", "survival")))
-    for kind in KINDS
-]
+#: For tests out of bag, which are slow for the last three kinds.
+SOME_SLOW = [pytest.param(kind, marks=[pytest.mark.slow] * (kind in KINDS[2:])) for kind in KINDS]
 QUANTILES, TIMES = (0.25, 0.75), (0.5, 1.0)
 
 

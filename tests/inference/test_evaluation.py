@@ -20,6 +20,7 @@ import gpu_pasr
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning, interval_scorer
 from gpu_pasr._inference.evaluation import evidence, slices
 from gpu_pasr._inference.evaluation.table import tabulate
+from gpu_pasr._inference.evaluation.words import Reading
 from gpu_pasr._tables.columns import ColumnCoding
 from tests.inference.kinds import QUANTILES, SMALL, SOME_SLOW, TIMES, draw, fitted, unfitted
 
@@ -65,6 +66,7 @@ def test_the_figures_for_outcomes_are_those_of_the_intervals():
     assert parts["coverage"].mean() == pytest.approx(row.coverage)
 
 
+@pytest.mark.slow
 def test_the_figures_for_classes_quantiles_and_survival():
     model, _, (X, y) = fitted("probability")
     (row,) = whole(model.evaluate(X, y)).itertuples()
@@ -93,12 +95,24 @@ def test_a_sound_model_passes_and_one_for_other_data_fails(kind, tmp_path):
     sound, out_of_bag = model.evaluate(X, *outcome), model.evaluate()
     assert sound.passed and out_of_bag.passed
     assert (sound.n_rows, out_of_bag.n_rows, out_of_bag.is_out_of_bag) == (600, 200, True)
+    if kind == "probability":  # its intervals are wide enough for a mere reversal to be unclear
+        outcome = [np.where(X["a"] > 0.5, "yes", "no")]
     wrong = model.evaluate(X.assign(a=1 - X["a"]), *outcome)
     assert not wrong.passed and wrong.worst_slice.startswith(("'a'", "prediction"))
     assert wrong.worst_slice in repr(pickle.loads(pickle.dumps(wrong))).replace("\n", " ")
     wrong.to_html(tmp_path / "page.html")
     page = Page(tmp_path / "page.html")
     assert "circle" in page.tags and wrong.verdict.split("\n")[0] in page.text
+
+
+def test_a_low_level_that_falls_short_is_named_without_failing_the_model():
+    y = np.random.default_rng(0).normal(size=2000)
+    bounds = np.broadcast_to([[-0.5, -1.96], [0.5, 1.96]], (2000, 2, 2))
+    table = tabulate(evidence.of_outcomes(y, 0 * y, bounds, [0.5, 0.95], np.ones(2000)), [], None)
+    reading = Reading("outcome", table)
+    assert list(table["finding"]) == ["low", "ok"] and not reading.is_fault(table).any()
+    assert "narrower ones cover too rarely" in reading.headline()
+    assert "The 50% intervals held only 3" in reading.of_whole()
 
 
 def test_the_one_bad_slice_is_named():

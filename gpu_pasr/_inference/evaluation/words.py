@@ -97,10 +97,13 @@ class Reading:
             return "The intervals fail for some kinds of row."
         if self.whole["groups"].max() < _FEWEST_TO_TELL:
             return "There is too little data to tell whether the intervals hold."
+        if is_outcome and (self.whole["finding"] == LOW).any():
+            top = self.check(self.whole.iloc[-1])
+            return f"The {top} show no sign of failing, but narrower ones cover too rarely."
         if is_outcome and self.whole["finding"].iloc[-1] == HIGH:
             return "The intervals are safe, and cover more often than they need to."
         if not is_outcome and (self.table["finding"] != OK).any():
-            return "The predictions are off in places, but the intervals allow for that."
+            return "The predictions are off in places, though not clearly beyond their intervals."
         return "There is no sign that the intervals fail."
 
     def of_whole(self) -> str:
@@ -130,7 +133,7 @@ class Reading:
             return f"{words} The intervals fail there, even allowing for so many checks.{others}"
         if self.target != "outcome" and row["finding"] != OK:
             bounds = f"{self.number(row['lower'])} to {self.number(row['upper'])}"
-            return f"{words} The predictions are off there, but the intervals give {bounds}."
+            return f"{words} The predictions are off there; the intervals give {bounds}."
         return f"{words} Among so many checks, a gap of that size is no cause for concern."
 
     def limits(self, is_out_of_bag: bool) -> list[str]:
