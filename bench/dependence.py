@@ -1,7 +1,7 @@
 """Partial dependence and contrasts against the truth: coverage, width, and true nulls.
 
-X and the mean come from a known mechanism. The plain band is the one that a model without kept
-residuals gets, as every model did in version 0.1.0: the forest's own curve, widened for its bias.
+X and the mean come from a known mechanism. The plain band is built as in version 0.1.0: the
+forest's own curve, widened for its bias and for a plain estimate in the feature's deciles.
 `--development` runs the mechanisms and seeds on which the correction's two constants were chosen.
 """
 
@@ -10,12 +10,15 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit
 
 from bench.common import Resumable, make_parser, print_table, verdict
 from gpu_pasr import PASRClassifier, PASRRegressor
+from gpu_pasr._methods import strata
 
 N_ROWS, N_VALUES, N_FEATURES, IDLE = 100, 10, 8, 7
 
@@ -62,6 +65,10 @@ def _with(rows: np.ndarray, column: int, value: float) -> np.ndarray:
     return np.where(np.arange(N_FEATURES) == column, value, rows)
 
 
+def _whole_deciles(values: np.ndarray, cuts: np.ndarray) -> sparse.csr_array:
+    return sparse.eye_array(len(cuts) + 2, format="csr")[np.searchsorted(cuts, values)]
+
+
 def one_data_set(name: str, n: int, seed: int, backend: str) -> dict:
     mechanism, rng = (DEVELOPMENT | REPORTED)[name], np.random.default_rng([n, seed, len(name)])
     link, size = (expit if mechanism.is_binary else np.asarray), mechanism.group_size
@@ -88,7 +95,9 @@ def one_data_set(name: str, n: int, seed: int, backend: str) -> dict:
         found["simultaneous"].append(inside.all())
         if column == seed % 3:
             model._fitted = plain
-            before, model._fitted = model.partial_dependence(rows, column, grid=N_VALUES), fitted
+            with mock.patch.object(strata, "_memberships", _whole_deciles):
+                before = model.partial_dependence(rows, column, grid=N_VALUES)
+            model._fitted = fitted
             found["width"].append(
                 np.mean(curve.upper - curve.lower) / np.mean(before.upper - before.lower)
             )

@@ -25,15 +25,15 @@ class Sample:
     truth: np.ndarray
 
 
-def _split(X: np.ndarray, y: np.ndarray, truth: np.ndarray, n: int) -> Sample:
+def split(X: np.ndarray, y: np.ndarray, truth: np.ndarray, n: int) -> Sample:
     return Sample(X[:n], y[:n], X[n:], y[n:], truth[n:])
 
 
-def _labels(rng: Rng, X: np.ndarray, shares: np.ndarray, n: int) -> Sample:
+def draw_labels(rng: Rng, X: np.ndarray, shares: np.ndarray, n: int) -> Sample:
     if shares.ndim == 1:
         shares = np.column_stack([1 - shares, shares])
     y = (rng.random((len(X), 1)) > shares.cumsum(axis=1)[:, :-1]).sum(axis=1)
-    return _split(X, y, shares, n)
+    return split(X, y, shares, n)
 
 
 def _paper(rng: Rng, n: int, m: int, p: int = 10) -> tuple[np.ndarray, ...]:
@@ -60,7 +60,7 @@ def _steps(rng: Rng, rows: int) -> tuple[np.ndarray, np.ndarray]:
 def _paper_with_noise(noise: Callable[[Rng, int], np.ndarray]) -> Callable[..., Sample]:
     def draw(rng: Rng, n: int, m: int) -> Sample:
         X, mean, deviation, _ = _paper(rng, n, m)
-        return _split(X, mean + deviation * noise(rng, n + m), mean, n)
+        return split(X, mean + deviation * noise(rng, n + m), mean, n)
 
     return draw
 
@@ -68,7 +68,7 @@ def _paper_with_noise(noise: Callable[[Rng, int], np.ndarray]) -> Callable[..., 
 def _normal(surface: Callable[..., tuple], deviation: float) -> Callable[..., Sample]:
     def draw(rng: Rng, n: int, m: int) -> Sample:
         X, mean = surface(rng, n + m)
-        return _split(X, rng.normal(mean, deviation), mean, n)
+        return split(X, rng.normal(mean, deviation), mean, n)
 
     return draw
 
@@ -76,7 +76,7 @@ def _normal(surface: Callable[..., tuple], deviation: float) -> Callable[..., Sa
 def _logistic(surface: Callable[..., tuple], centre: float, scale: float) -> Callable[..., Sample]:
     def draw(rng: Rng, n: int, m: int) -> Sample:
         X, mean = surface(rng, n + m)
-        return _labels(rng, X, expit((mean - centre) / scale), n)
+        return draw_labels(rng, X, expit((mean - centre) / scale), n)
 
     return draw
 
@@ -87,21 +87,21 @@ def _flat(rng: Rng, rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _paper_binary(rng: Rng, n: int, m: int) -> Sample:
     X, _, _, probability = _paper(rng, n, m)
-    return _labels(rng, X, probability, n)
+    return draw_labels(rng, X, probability, n)
 
 
 def _rare(rng: Rng, n: int, m: int) -> Sample:
     X = rng.normal(size=(n + m, 10))
     logit = 0.8 * X[:, 0] - 0.5 * X[:, 1] + 0.4 * np.abs(X[:, 2])
     intercept = brentq(lambda shift: expit(shift + logit).mean() - 0.03, -20, 0)
-    sample = _labels(rng, X, expit(intercept + logit), n)
+    sample = draw_labels(rng, X, expit(intercept + logit), n)
     return sample if sample.y.any() else _rare(rng, n, m)
 
 
 def _three_classes(rng: Rng, n: int, m: int) -> Sample:
     X = rng.normal(size=(n + m, 10))
     logits = [X[:, 0] + 0.5 * X[:, 1], np.sin(2 * X[:, 1]) + 0.5 * X[:, 2] * X[:, 3], 0.3 - X[:, 4]]
-    return _labels(rng, X, softmax(np.column_stack(logits), axis=1), n)
+    return draw_labels(rng, X, softmax(np.column_stack(logits), axis=1), n)
 
 
 REGRESSION = {

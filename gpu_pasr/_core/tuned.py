@@ -19,11 +19,18 @@ MISSED_TERMS = 1.0
 #: Errors in a mean or a probability have the tails of Student's t with these degrees of freedom.
 ERROR_DEGREES = 6.0
 
+# These two were chosen by bench/dependence.py --development.
+#: The ridge on a contrast's correction, for each row.
+CORRECTION_PENALTY = 0.04
+#: How much of the surface's disagreement over a sum is error. Its averaging removes the rest.
+DISAGREEMENT_SHARE = 0.4
+
 #: A level's mean of m outcomes errs as 1 / m, but a row's own part in it is only 1 / (m + 1). So
 #: the error of an encoder is once to twice its optimism. bench/leaks.py measures these two.
 STEPS_OPTIMISM_SHARE = 1.5
 #: The features that a selection missed explain at most this share of the held-out error.
 MOST_MISSED_BY_STEPS = 0.25
+
 #: A class never seen near a row could still have a probability of this many in n.
 UNSEEN_CLASS_ROWS = 3
 #: The same for an event before the first one seen.

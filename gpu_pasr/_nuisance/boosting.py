@@ -107,8 +107,8 @@ def _cross_validate(
     codes, thresholds, values = (
         np.ascontiguousarray(part).reshape(width, -1, part.shape[-1]) for part in kept
     )
-    trees = BoostedTrees(plan.logistic, start, codes, thresholds, values / n_folds, n_folds)
-    return trees, best_scores.T
+    model = BoostedTrees(plan.logistic, start, codes, thresholds, values / n_folds, n_folds)
+    return model, best_scores.T
 
 
 def _loss(plan: BoostingPlan, scores: Floats) -> float:

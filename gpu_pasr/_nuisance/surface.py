@@ -41,6 +41,11 @@ class Reading(NamedTuple):
     by_fold: Floats
     doubt: Floats
 
+    @property
+    def disagreements(self) -> Floats:
+        """Between the folds, and between the boosted models: (f + 1, m, width)."""
+        return np.concatenate([self.by_fold, self.doubt[None]])
+
 
 @saved
 @dataclass(frozen=True, eq=False)
@@ -95,7 +100,8 @@ class Surface:
             boosted.append(predictions[-1])
         total = self.blend([*predictions, forest])
         value = apply_level_effects(self.level_effects, X, total, self.is_probability)
-        return Reading(value, by_fold, np.ptp(boosted or [forest], axis=0) / 2)
+        first, second = boosted if len(boosted) == 2 else (forest, forest)
+        return Reading(value, by_fold, (first - second) / 2)
 
     def blend(self, predictions: list[Floats]) -> Floats:
         total = np.tile(self.average, (len(predictions[0]), 1))

@@ -14,7 +14,15 @@ from scipy.special import expit, logit
 
 from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.groups import correlation_within, sum_by_group, take_groups
-from gpu_pasr._nuisance.terms import DIGITS, MOST_FACTORS, N_SHAPES, Terms, lay_curves, read_curves
+from gpu_pasr._nuisance.terms import (
+    DIGITS,
+    MOST_FACTORS,
+    N_SHAPES,
+    Terms,
+    lay_curves,
+    lay_step,
+    read_curves,
+)
 
 #: A term's curves, in increasing order. Curve ``N_SHAPES * j + s`` is shape s of feature j.
 Term = tuple[int, ...]
@@ -22,7 +30,7 @@ Term = tuple[int, ...]
 #: These bound the time and the memory.
 MOST_FEATURES, _MOST_CELLS, _MOST_TRIPLE_WORK = 300, 2**23, 2**28
 _PASSES, _SHORTLIST, _MOST_TERMS, _ROWS_PER_TERM = 7, 32, 60, 8
-_SHAPE_COSTS = 2 * np.log([1, 2, 4, 3, 4, 5, 6, 7, 8])
+_SHAPE_COSTS = 2 * np.log([1, 2, 4, 3, 4, 5, 6, 7, 8, 40])
 _TERM_COST, _RIDGE = 2.0, 1.0
 _SMALLEST_VARIANCE = 1e-6  # as a share of the target's
 
@@ -32,26 +40,36 @@ def fit_terms(
 ) -> Terms:
     """Each fold's model of `targets`, (n, width). The rows come shuffled."""
     rows = slice(_MOST_CELLS // (N_SHAPES * X.shape[1]))
-    knots, curves = lay_curves(X[rows])
-    basis = np.empty((X.shape[1], N_SHAPES, len(X[rows])), np.float32)
-    for column, values in enumerate(X[rows].T):
-        basis[column] = read_curves(values, knots[column], curves[column])
+    X, targets, n_folds = X[rows], targets[rows], folds.max() + 1
+    knots, curves = lay_curves(X)
+    basis = np.empty((X.shape[1], N_SHAPES, len(X)), np.float32)
+    for feature, values in enumerate(X.T):
+        basis[feature, :-1] = read_curves(values, knots[feature], curves[feature])
+    orders = [np.argsort(values, kind="stable")[: np.sum(~np.isnan(values))] for values in X.T]
 
-    n_folds, width = folds.max() + 1, targets.shape[1]
     groups = None if groups is None else groups[rows]
+    used: dict[tuple[float, ...], int] = {}  # a curve's feature, knots and values, and its number
     found: dict[Term, Floats] = {}
-    for fold, column in itertools.product(range(n_folds), range(width)):
-        search = _Search(basis, targets[rows, column], folds[rows] != fold, logistic, groups)
-        for term, coefficient in search.run().items():
-            found.setdefault(term, np.zeros((n_folds, width)))[fold, column] = coefficient
+    for fold, column in itertools.product(range(n_folds), range(targets.shape[1])):
+        kept, target, steps = folds[rows] != fold, targets[:, column], []
+        for feature, (values, order) in enumerate(zip(X.T, orders, strict=True)):
+            steps.append(step := lay_step(values, order[kept[order]], target))
+            basis[feature, -1] = read_curves(values, step[0], step[1][None])[0]
+        for term, coefficient in _Search(basis, target, kept, logistic, groups).run().items():
+            numbers = []
+            for feature, shape in (divmod(curve, N_SHAPES) for curve in term):
+                is_step = shape == N_SHAPES - 1
+                at, heights = (
+                    steps[feature] if is_step else (knots[feature], curves[feature, shape])
+                )
+                numbers.append(used.setdefault((feature, *at, *heights), len(used)))
+            own = found.setdefault(tuple(numbers), np.zeros((n_folds, targets.shape[1])))
+            own[fold, column] += coefficient
 
-    used = np.array(sorted({curve for term in found for curve in term}), np.intp)
-    factors = np.full((len(found), MOST_FACTORS), len(used), np.intp)
-    for own, term in zip(factors, found, strict=True):
-        own[: len(term)] = np.searchsorted(used, term)
-    columns, shapes = np.divmod(used, N_SHAPES)
+    factors = np.array([(*term, *[len(used)] * (MOST_FACTORS - len(term))) for term in found])
+    table = np.reshape(list(used), (len(used), 1 + 2 * knots.shape[1]))
     coefficients = np.array(list(found.values())).round(DIGITS)
-    return Terms(columns, knots[columns], curves[columns, shapes], factors, coefficients)
+    return Terms(table[:, 0].astype(np.intp), *np.split(table[:, 1:], 2, 1), factors, coefficients)
 
 
 class _Search:
@@ -95,7 +113,7 @@ class _Search:
         return residuals, 1.0 * self.kept, max(variance, _SMALLEST_VARIANCE * self.spread)
 
     def _values(self, terms: list[Term], dtype: type) -> np.ndarray:
-        values = np.ones((len(terms), len(self.target)), dtype)
+        values: np.ndarray = np.ones((len(terms), len(self.target)), dtype)
         for own, term in zip(values, terms, strict=True):
             for curve in term:
                 own *= self.curves[curve]

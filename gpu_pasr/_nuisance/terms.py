@@ -6,6 +6,7 @@ such terms, chosen by term_search.py, give the boosted trees a start that has ne
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,16 +20,16 @@ from gpu_pasr.backends.boosting import BoostedTrees, mean_of_folds
 _NORMAL_SCORES = np.linspace(-2.9, 2.9, 65)
 _KNOT_LEVELS = ndtr(_NORMAL_SCORES)
 _KNOT_MASSES = np.diff(ndtr((_NORMAL_SCORES[1:] + _NORMAL_SCORES[:-1]) / 2), prepend=0, append=1)
-_N_WAVES = 6
-#: A line, a parabola, a step at the median, and ever shorter waves.
-N_SHAPES = 3 + _N_WAVES
+_N_WAVES, _SMALLEST_SIDE = 6, 0.03
+#: A line, a parabola, a step at the median, ever shorter waves, and last a step that is fitted.
+N_SHAPES = 4 + _N_WAVES
 MOST_FACTORS = 3
 #: Fitted numbers are rounded, so that a linear-algebra library's last digits change no replicate.
 DIGITS = 5
 
 
 def lay_curves(X: Floats) -> tuple[Floats, Floats]:
-    """Each feature's knots, (p, K), and its shapes' values there, (p, N_SHAPES, K).
+    """Each feature's knots, (p, K), and its shapes' values there, (p, N_SHAPES - 1, K).
 
     The shapes have mean 0 and variance 1, or are 0 where a feature has too few values for them.
     """
@@ -55,6 +56,23 @@ def _standardise(values: Floats, earlier: list[Floats]) -> Floats:
         values = values - shape * ((values * shape) @ _KNOT_MASSES)[:, None]
     size = np.sqrt(values**2 @ _KNOT_MASSES)[:, None]
     return values / np.where(size > 1e-4, size, np.inf)
+
+
+def lay_step(values: Floats, order: Indices, residuals: Floats) -> tuple[Floats, Floats]:
+    """The knots and the curve, (K,), of the step that best fits `residuals`.
+
+    `order` sorts the feature's known `values`, and has only the rows that may be looked at.
+    """
+    ordered, n_knots = values[order], len(_KNOT_LEVELS)
+    shares = np.arange(1, len(order)) / max(len(order), 1)
+    totals = np.cumsum(residuals[order])
+    merits = (totals[:-1] - shares * totals[-1:]) ** 2 / (shares * (1 - shares))
+    merits *= (ordered[1:] > ordered[:-1]) & (np.minimum(shares, 1 - shares) > _SMALLEST_SIDE)
+    if not merits.any():
+        return np.zeros(n_knots), np.zeros(n_knots)
+    place, is_above = np.argmax(merits), np.arange(n_knots) > 0
+    curve = (is_above - (1 - shares[place])) / np.sqrt(shares[place] * (1 - shares[place]))
+    return ordered[place + is_above], curve.round(DIGITS)
 
 
 def read_curves(values: Floats, knots: Floats, curves: Floats) -> Floats:
@@ -90,12 +108,21 @@ class Terms:
     factors: Indices
     coefficients: Floats
 
+    @functools.cached_property
+    def _families(self) -> list[Indices]:
+        """The curves that share a feature and its knots, and so are read together."""
+        _, family = np.unique(
+            np.column_stack([self.columns, self.knots]), axis=0, return_inverse=True
+        )
+        return [np.flatnonzero(family == number) for number in np.unique(family)]
+
     def scores(self, X: Floats) -> Floats:
         """Shape (f, m, width). A matrix product's rounding would depend on the other rows."""
         values = np.ones((len(self.columns) + 1, len(X)))
-        for column in np.unique(self.columns):
-            own = np.flatnonzero(self.columns == column)
-            values[own] = read_curves(X[:, column], self.knots[own[0]], self.curves[own])
+        for own in self._families:
+            values[own] = read_curves(
+                X[:, self.columns[own[0]]], self.knots[own[0]], self.curves[own]
+            )
         scores = np.zeros((*self.coefficients.shape[1:], len(X)))
         for (a, b, c), coefficients in zip(self.factors, self.coefficients, strict=True):
             is_used = coefficients != 0

@@ -77,7 +77,8 @@ class BoostedTrees:
             for part in (self.codes, self.thresholds, self.values)
         )
         sums = [
-            _kernels.sum_trees(*trees, columns, native_run) for trees in zip(*parts, strict=True)
+            _kernels.sum_trees(codes, thresholds, values, columns, native_run)
+            for codes, thresholds, values in zip(*parts, strict=True)
         ]
         by_fold = np.reshape(sums, (len(self.start), self.n_folds, len(X)))
         return self.start + self.n_folds * np.moveaxis(by_fold, 0, 2)

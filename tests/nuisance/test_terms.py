@@ -39,6 +39,15 @@ def test_a_logit_is_recovered():
     assert np.mean((scores - logits) ** 2) < 20 / (0.16 * n)
 
 
+def test_a_step_is_put_where_it_is():
+    rng = np.random.default_rng(6)
+    X = rng.normal(size=(1000, 5))
+    terms = fit(X, 2 * (X[:, 1] > 0.6) + rng.normal(size=1000))
+    beside = terms.scores(np.array([[0, 0.55, 0, 0, 0], [0, 0.65, 0, 0, 0]])).mean(axis=0)
+    # The upper side is a mean of 270 rows.
+    assert_allclose(beside[:, 0], [0, 2], atol=4 / np.sqrt(270))
+
+
 def test_noise_gets_almost_no_terms():
     rng = np.random.default_rng(2)
     terms = fit(rng.normal(size=(1000, 20)), rng.normal(size=1000))

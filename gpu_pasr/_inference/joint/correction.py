@@ -7,6 +7,7 @@ residuals, so this is a one-step debiased estimate, and its error is mostly that
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,7 +26,6 @@ from gpu_pasr.laws.base import normal_draws
 
 _MOST_COLUMNS, _MOST_READ_ROWS, N_DRAWS = 600, 5000, 256
 _BLOCK_BYTES, _ROUNDING = 2**24, 1e-12
-_JACKKNIFE_SHARE, _PENALTY = 1.0, 0.04
 
 
 class Corrected(NamedTuple):
@@ -42,16 +42,22 @@ class Corrector:
     fitted: Fitted
     method: SurfaceMethod
     X: Floats
+    residuals: Floats
     features: list[Curves]
 
     @classmethod
     def of(cls, fitted: Fitted) -> Corrector | None:
         """None for a method that keeps no residuals of a surface."""
         method = fitted.method
-        if not isinstance(method, SurfaceMethod) or method.held_out is None:
+        if (
+            not isinstance(method, SurfaceMethod)
+            or method.held_out is None
+            or method.targets is None
+        ):
             return None
         X = fitted.require_training("A contrast").queries(fitted.backend.problem)
-        return cls(fitted, method, X, lay_additive_model(X, fitted.features.encoder))
+        residuals, features = method.targets - method.held_out, fitted.features
+        return cls(fitted, method, X, residuals, lay_additive_model(X, features.encoder))
 
     def totals(
         self, queries: Floats, weights: Any, deployed: Predictions, run: Run
@@ -61,14 +67,12 @@ class Corrector:
         columns = (weights @ own.at(x) for own, x in zip(self.features, queries.T, strict=True))
         return {
             "surface": weights @ reading.value,
-            "by_fold": np.stack([weights @ gaps for gaps in reading.by_fold]),
+            "disagreements": np.stack([weights @ gaps for gaps in reading.disagreements]),
             "columns": np.column_stack([weights.sum(axis=1), *columns]),
         }
 
-    def finish(
-        self, totals: dict[str, Floats], forest_variance: Floats, uncancelled: Floats, run: Run
-    ) -> Corrected:
-        """`uncancelled` is the share of its rows' separate errors that each sum keeps."""
+    def finish(self, totals: dict[str, Floats], uncancelled: Floats, run: Run) -> Corrected:
+        """`uncancelled` is the share of its rows' separate tree noise that each sum keeps."""
         problem, method = self.fitted.backend.problem, self.method
         n_rows, (n_sums, width) = len(problem.X), totals["surface"].shape
         chosen, aims, penalties = self._aim(totals["columns"])
@@ -83,11 +87,10 @@ class Corrector:
         # The ridge leaves some bias, of the size that its penalty takes for granted.
         left_over = n_rows * penalties * np.sum(slopes[:, 1:] ** 2, axis=1)
 
-        residuals = method.targets - method.held_out
         key = derive(self.fitted.plan.key, Purpose.JOINT)
         squares, fourths = np.zeros((2, n_sums, width))
         draws = np.zeros((N_DRAWS, n_sums, width))
-        for column, own in enumerate(residuals.T):
+        for column, own in enumerate(self.residuals.T):
             pulls = design * own[:, None]
             if problem.groups is not None:
                 pulls = sum_by_group(pulls, problem.groups)
@@ -99,14 +102,14 @@ class Corrector:
                 draws[..., column] += signs @ parts
         squares *= len(pulls) / max(len(pulls) - 1, 1)
 
-        by_fold = totals["by_fold"] - slopes @ self._fold_products(design, run)
-        signs = normal_draws(derive(key, 2), range(N_DRAWS), len(by_fold), run)
-        draws += np.tensordot(signs, by_fold, 1)
+        disagreements = totals["disagreements"] - slopes @ self._disagreement_products(design, run)
+        disagreements *= math.sqrt(tuned.DISAGREEMENT_SHARE)
+        signs = normal_draws(derive(key, 2), range(N_DRAWS), len(disagreements), run)
+        draws += np.tensordot(signs, disagreements, 1)
         error = method.surface_error
         variance = squares + left_over[:, None] * error.noise
-        variance += _JACKKNIFE_SHARE * np.sum(by_fold**2, axis=0)
-        variance += method.surface.forest_share**2 * forest_variance
-        variance = np.maximum(variance, uncancelled * totals["allowance"])
+        variance += np.sum(disagreements**2, axis=0)
+        variance = np.maximum(variance, uncancelled**2 * totals["allowance"])
         if self.fitted.task.is_probability:
             spread = np.sum((slopes @ (design.T @ design)) * slopes, axis=1, keepdims=True)
             variance = np.maximum(variance, spread * tuned.UNSEEN_CLASS_ROWS / error.n_rows)
@@ -114,7 +117,7 @@ class Corrector:
         # Satterthwaite's figure. A normal term's square has a variance of 2/3 its fourth power.
         degrees = 3 * variance**2 / np.where(fourths > 0, fourths, np.inf) - 2
         degrees = np.where(fourths > 0, np.clip(degrees, 1, max(len(pulls) - 1, 1)), len(pulls))
-        estimate = totals["surface"] + slopes @ (design.T @ residuals)
+        estimate = totals["surface"] + slopes @ (design.T @ self.residuals)
         return Corrected(estimate, variance, degrees, draws)
 
     def _aim(self, columns: Floats) -> tuple[list[int], Floats, Floats]:
@@ -132,14 +135,14 @@ class Corrector:
         order = np.argsort(-shares.max(axis=0), kind="stable")
         chosen = sorted(order[np.cumsum(sizes[order]) <= _MOST_COLUMNS].tolist())
         aims = np.column_stack([columns[:, :1], *(parts[j] for j in chosen)])
-        return chosen, aims, _PENALTY * n_concerned**2
+        return chosen, aims, tuned.CORRECTION_PENALTY * n_concerned**2
 
-    def _fold_products(self, design: Floats, run: Run) -> Floats:
-        """The design's products with the folds' disagreement, (f, columns, width).
+    def _disagreement_products(self, design: Floats, run: Run) -> Floats:
+        """The design's products with the surface's disagreements, (f + 1, columns, width).
 
         The correction takes back that part of it, so only the rest adds to the variance.
         """
         rows = slice(None, None, 1 + len(design) // _MOST_READ_ROWS)
-        X, any_forest = self.X[rows], self.method.targets[rows]
-        by_fold = self.method.surface.read(X, any_forest, run).by_fold
-        return design[rows].T @ by_fold * (len(design) / len(X))
+        X, any_forest = self.X[rows], self.residuals[rows]
+        disagreements = self.method.surface.read(X, any_forest, run).disagreements
+        return design[rows].T @ disagreements * (len(design) / len(X))

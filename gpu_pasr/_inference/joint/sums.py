@@ -118,7 +118,7 @@ def _sums(
             totals[name] = totals.get(name, 0) + part
     # Weights that cancel leave rounding error, which must not be tested against itself.
     rounding = _ROUNDING * totals["magnitude"]
-    for name in totals.keys() & {"deployed", "pairs", "bias", "surface", "by_fold"}:
+    for name in totals.keys() & {"deployed", "pairs", "bias", "surface", "disagreements"}:
         totals[name] = np.where(np.abs(totals[name]) > rounding, totals[name], 0)
     estimate = np.where(np.abs(totals["point"]) > _ROUNDING * totals["size"], totals["point"], 0)
 
@@ -146,7 +146,7 @@ def _sums(
         # Where the trees treat a sum's rows alike, their errors are taken to cancel as well.
         apart = plan.n_trees * totals["forest_noise"]
         uncancelled = np.minimum(tree_variance / np.where(apart > 0, apart, np.inf), 1)
-        value, widened, degrees, draws = corrector.finish(totals, variance, uncancelled, run)
+        value, widened, degrees, draws = corrector.finish(totals, uncancelled, run)
         level = np.where(np.abs(total := weights.sum(axis=1)[:, None]) > _ROUNDING, total, 0)
         corrected = np.clip(value * scale + level * largest * fitted.task.centre, *limits)
         centres = corrected, corrected

@@ -46,7 +46,8 @@ def test_a_confounded_null_has_uniform_p_values():
 @pytest.mark.parametrize("estimator", [PASRRegressor, PASRQuantileRegressor])
 def test_no_width_jumps_at_a_decile(estimator):
     X, y = confounded(1, 300)
-    model = estimator(ForestDesign(8), random_state=0, **BUDGET | {"trees_per_forest": 8}).fit(X, y)
+    design = ForestDesign(8, min_samples_leaf=5)
+    model = estimator(design, random_state=0, **BUDGET | {"trees_per_forest": 8}).fit(X, y)
     rows = np.tile(X[:1], (3, 1))
     rows[:, 3] = np.quantile(X[:, 3], 0.3, method="lower") + np.array([-1e-9, 1e-9, 1.5])
     result = model.contrast(rows, [[1, -1, 0], [1, 0, -1]])
