@@ -77,8 +77,9 @@ class CausalMethod(SurfaceMethod):
         return (treated / law.propensity + control / (1 - law.propensity))[:, None]
 
     def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
-        error = self.surface_error
-        return self.read(parts, run).value, error.variance(error.noise) + self.sum_allowance.common
+        error, effects = self.surface_error, self.read(parts, run).value
+        allowance = error.variance(error.noise) + self.sum_allowance.common
+        return effects, np.broadcast_to(allowance, effects.shape)
 
 
 def _effect_scores(centring: Centring) -> Floats:
