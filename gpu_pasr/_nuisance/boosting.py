@@ -45,7 +45,8 @@ def fit_boosted_trees(
     folds = shuffled_places(key, len(X), groups) % (4 if len(X) > 2000 else 6)
     booster, terms = backend.booster(X[seen], run), None
     if X.shape[1] <= MOST_FEATURES:
-        terms = fit_terms(X[seen], targets[seen], folds[seen], logistic, take_groups(groups, seen))
+        own_groups = take_groups(groups, seen)
+        terms = fit_terms(X[seen], targets[seen], folds[seen], logistic, own_groups, run.n_threads)
     fitted: list[tuple[BoostedTrees | BoostedTerms, Floats]] = []
     for number, (style, has_terms) in enumerate(models):
         plan = _plan(targets[seen], folds[seen], X.shape[1], logistic, style, derive(key, number))

@@ -17,7 +17,7 @@ from gpu_pasr._nuisance.surface_error import SurfaceError
 from gpu_pasr._nuisance.training import Training
 from gpu_pasr.laws.base import Law
 
-_MOST_ROWS, _FEWEST_GROUPS = 4000, 12
+_MOST_ROWS, _FEWEST_GROUPS = 2500, 12
 
 
 def rehearse(training: Training, law: Law, error: SurfaceError) -> SurfaceError:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from scipy.special import expit, logit
@@ -26,9 +27,12 @@ from gpu_pasr._nuisance.terms import (
 
 #: A term's curves, in increasing order. Curve ``N_SHAPES * j + s`` is shape s of feature j.
 Term = tuple[int, ...]
+#: A curve's feature, followed by its knots and its values there.
+Curve = tuple[float, ...]
 
 #: These bound the time and the memory.
 MOST_FEATURES, _MOST_CELLS, _MOST_TRIPLE_WORK = 300, 2**23, 2**28
+_MOST_THREADS = 4
 _PASSES, _SHORTLIST, _MOST_TERMS, _ROWS_PER_TERM = 7, 32, 60, 8
 _SHAPE_COSTS = 2 * np.log([1, 2, 4, 3, 4, 5, 6, 7, 8, 40])
 _TERM_COST, _RIDGE = 2.0, 1.0
@@ -36,60 +40,73 @@ _SMALLEST_VARIANCE = 1e-6  # as a share of the target's
 
 
 def fit_terms(
-    X: Floats, targets: Floats, folds: Indices, logistic: bool, groups: Indices | None = None
+    X: Floats,
+    targets: Floats,
+    folds: Indices,
+    logistic: bool,
+    groups: Indices | None = None,
+    n_threads: int = 1,
 ) -> Terms:
     """Each fold's model of `targets`, (n, width). The rows come shuffled."""
-    rows = slice(_MOST_CELLS // (N_SHAPES * X.shape[1]))
-    X, targets, n_folds = X[rows], targets[rows], folds.max() + 1
+    n_folds, X = folds.max() + 1, X[: _MOST_CELLS // (N_SHAPES * X.shape[1])]
     knots, curves = lay_curves(X)
-    basis = np.empty((X.shape[1], N_SHAPES, len(X)), np.float32)
+    basis = np.zeros((X.shape[1], N_SHAPES, len(X)), np.float32)
     for feature, values in enumerate(X.T):
         basis[feature, :-1] = read_curves(values, knots[feature], curves[feature])
     orders = [np.argsort(values, kind="stable")[: np.sum(~np.isnan(values))] for values in X.T]
 
-    groups = None if groups is None else groups[rows]
-    used: dict[tuple[float, ...], int] = {}  # a curve's feature, knots and values, and its number
-    found: dict[Term, Floats] = {}
-    for fold, column in itertools.product(range(n_folds), range(targets.shape[1])):
-        kept, target, steps = folds[rows] != fold, targets[:, column], []
+    def search(cell: tuple[int, int]) -> dict[tuple[Curve, ...], float]:
+        is_kept, target = folds[: len(X)] != cell[0], targets[: len(X), cell[1]]
+        if not len(kept := np.flatnonzero(is_kept)):
+            return {(): 0.0}
+        own, steps = basis.take(kept, axis=2), []
         for feature, (values, order) in enumerate(zip(X.T, orders, strict=True)):
-            steps.append(step := lay_step(values, order[kept[order]], target))
-            basis[feature, -1] = read_curves(values, step[0], step[1][None])[0]
-        for term, coefficient in _Search(basis, target, kept, logistic, groups).run().items():
-            numbers = []
-            for feature, shape in (divmod(curve, N_SHAPES) for curve in term):
-                is_step = shape == N_SHAPES - 1
-                at, heights = (
-                    steps[feature] if is_step else (knots[feature], curves[feature, shape])
-                )
-                numbers.append(used.setdefault((feature, *at, *heights), len(used)))
-            own = found.setdefault(tuple(numbers), np.zeros((n_folds, targets.shape[1])))
-            own[fold, column] += coefficient
+            at, heights = lay_step(values, order[is_kept[order]], target)
+            own[feature, -1] = (values[kept] <= at[0]) * heights[0]
+            own[feature, -1] += (values[kept] > at[0]) * heights[-1]
+            steps.append((at, heights))
 
-    factors = np.array([(*term, *[len(used)] * (MOST_FACTORS - len(term))) for term in found])
-    table = np.reshape(list(used), (len(used), 1 + 2 * knots.shape[1]))
-    coefficients = np.array(list(found.values())).round(DIGITS)
-    return Terms(table[:, 0].astype(np.intp), *np.split(table[:, 1:], 2, 1), factors, coefficients)
+        def spell_out(curve: int) -> Curve:
+            feature, shape = divmod(curve, N_SHAPES)
+            if shape == N_SHAPES - 1:
+                return feature, *np.concatenate(steps[feature])
+            return feature, *knots[feature], *curves[feature, shape]
+
+        model = _Search(own, target[kept], logistic, take_groups(groups, kept)).run()
+        return {tuple(map(spell_out, term)): value for term, value in model.items()}
+
+    cells = list(itertools.product(range(n_folds), range(targets.shape[1])))
+    # Threads pay only where NumPy's own loops, which free the interpreter, take most of the time.
+    with ThreadPoolExecutor(min(n_threads, _MOST_THREADS, 1 + basis.size // 2**19)) as threads:
+        models = list(threads.map(search, cells))
+    return _pool(models, n_folds, knots.shape[1])
+
+
+def _pool(models: list[dict[tuple[Curve, ...], float]], n_folds: int, n_knots: int) -> Terms:
+    """The models, which lie fold after fold, on one list of curves and terms."""
+    terms = list(dict.fromkeys(itertools.chain(*models)))
+    numbers = {curve: at for at, curve in enumerate(dict.fromkeys(itertools.chain(*terms)))}
+    factors = np.full((len(terms), MOST_FACTORS), len(numbers), np.intp)
+    for own, term in zip(factors, terms, strict=True):
+        own[: len(term)] = [numbers[curve] for curve in term]
+    table = np.reshape(list(numbers), (len(numbers), 1 + 2 * n_knots))
+    knots, curves = np.split(table[:, 1:], 2, axis=1)
+    coefficients = np.round([[model.get(term, 0.0) for model in models] for term in terms], DIGITS)
+    coefficients = coefficients.reshape(len(terms), n_folds, -1)
+    return Terms(table[:, 0].astype(np.intp), knots, curves, factors, coefficients)
 
 
 class _Search:
     """One target on one fold's rows. Each pass adds and drops terms, and takes a Newton step."""
 
     def __init__(
-        self,
-        basis: np.ndarray,
-        target: Floats,
-        kept: np.ndarray,
-        logistic: bool,
-        groups: Indices | None,
+        self, basis: np.ndarray, target: Floats, logistic: bool, groups: Indices | None
     ) -> None:
         self.basis, self.curves = basis, basis.reshape(-1, basis.shape[-1])
-        self.target, self.kept, self.logistic = target, kept, logistic
-        self.groups = take_groups(groups, kept) if kept.any() else None  # of the kept rows
-        self.n_rows = max(int(kept.sum()), 1)
-        mean = target[kept].sum() / self.n_rows
-        self.spread = float(np.sum((target - mean)[kept] ** 2)) / self.n_rows
-        start = logit(np.clip(mean, 0.5 / len(target), 1 - 0.5 / len(target))) if logistic else mean
+        self.target, self.logistic, self.groups = target, logistic, groups
+        self.n_rows, self.spread, start = len(target), float(target.var()), target.mean()
+        if logistic:
+            start = logit(np.clip(start, 0.5 / len(target), 1 - 0.5 / len(target)))
         self.model: dict[Term, float] = {(): float(start)}
         self.scores = np.full(len(target), start)
 
@@ -106,11 +123,11 @@ class _Search:
     def _working(self) -> tuple[Floats, Floats, float]:
         """The residuals, the rows' curvatures, and the dispersion."""
         means = expit(self.scores) if self.logistic else self.scores
-        residuals = self.kept * (self.target - means)
+        residuals = self.target - means
         if self.logistic:
-            return residuals, self.kept * means * (1 - means), 1.0
+            return residuals, means * (1 - means), 1.0
         variance = residuals @ residuals / max(self.n_rows - len(self.model), 1)
-        return residuals, 1.0 * self.kept, max(variance, _SMALLEST_VARIANCE * self.spread)
+        return residuals, np.ones(self.n_rows), max(variance, _SMALLEST_VARIANCE * self.spread)
 
     def _values(self, terms: list[Term], dtype: type) -> np.ndarray:
         values: np.ndarray = np.ones((len(terms), len(self.target)), dtype)
@@ -162,8 +179,8 @@ class _Search:
         """How many times more each term saves by chance, if a group's rows agree in it."""
         if self.groups is None:
             return np.ones(len(values))
-        correlation = correlation_within(residuals[self.kept, None], self.groups).clip(0, 1)
-        centred = values.T[self.kept] - values.T[self.kept].mean(axis=0)
+        correlation = correlation_within(residuals[:, None], self.groups).clip(0, 1)
+        centred = values.T - values.mean(axis=1)
         together = np.sum(sum_by_group(centred, self.groups) ** 2, axis=0)
         return 1 + correlation * np.maximum(together / (np.sum(centred**2, axis=0) + 1e-300) - 1, 0)
 

@@ -48,6 +48,14 @@ def test_a_step_is_put_where_it_is():
     assert_allclose(beside[:, 0], [0, 2], atol=4 / np.sqrt(270))
 
 
+def test_threads_change_nothing():
+    rng = np.random.default_rng(7)
+    X = rng.normal(size=(3000, 20))
+    y, folds = (X[:, :1] * X[:, 1:2] + rng.normal(size=(3000, 1))), np.arange(3000) % 4
+    one, two = (fit_terms(X, y, folds, False, None, n_threads).scores(X) for n_threads in (1, 2))
+    assert_array_equal(one, two)
+
+
 def test_noise_gets_almost_no_terms():
     rng = np.random.default_rng(2)
     terms = fit(rng.normal(size=(1000, 20)), rng.normal(size=1000))
