@@ -138,6 +138,7 @@ SAMPLES: dict[str, tuple[Callable[[Any, Any], Any], bool]] = {
         lambda X, y: np.where(np.abs(y - 2 * X[:, 0]) > 1.3, 1, 0.25),
         False,
     ),
+    "A tenth of the lower half": (lambda X, y: np.where(y > 1, 1, 0.1), False),
 }
 
 
@@ -190,22 +191,23 @@ def show(values: Any, formats: tuple[str, ...]) -> list[str]:
 def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--only", choices=("steps", "weights"))
+    parser.add_argument("--match", default="", help="run only the steps whose name has this text")
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--n-jobs", type=int, default=-1)
     args = parser.parse_args()
     options = {"backend": args.backend, "n_jobs": args.n_jobs}
     options |= {"n_replicates": 32, "trees_per_forest": 6} if args.quick else {}
     if args.only != "weights":
+        names = [name for name in PIPELINES if args.match in name]
         found = np.array([
             np.mean([run_pipeline(name, seed, options) for seed in range(args.seeds)], axis=0)
-            for name in PIPELINES
+            for name in names
         ])  # fmt: skip
         rows = [
-            [name, *show(row, (".1%", ".2f") * 2)]
-            for name, row in zip(PIPELINES, found, strict=True)
+            [name, *show(row, (".1%", ".2f") * 2)] for name, row in zip(names, found, strict=True)
         ]
         print_table("Steps that have seen y", ["Step", "Means", "Width", "Outcomes", "Width"], rows)
-        means, _, outcomes, _ = np.nanmin(found, axis=0)
+        means, _, outcomes, _ = np.fmin.reduce(found)
         widest = np.nanmax(found[:, [1, 3]])
         verdict("Least coverage of means", f"{means:.1%}", "90%", means >= 0.9)
         verdict("Least coverage of outcomes", f"{outcomes:.1%}", "93.5%", outcomes >= 0.935)

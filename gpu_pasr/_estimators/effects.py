@@ -88,7 +88,7 @@ class EffectsMixin:
 class AverageEffectMixin:
     """The average effect of a treatment."""
 
-    _call: Callable[[], Call]
+    _call: Callable[..., Call]
 
     def average_effect(self, *, by: Any = None, confidence_level: float = 0.95) -> Effect:
         """Estimate the treatment's average effect in the training rows' population.

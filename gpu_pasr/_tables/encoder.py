@@ -8,12 +8,12 @@ from typing import Any, Self
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.utils import check_array
 
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.warnings import warn
 from gpu_pasr._tables.columns import NUMBER, ColumnCoding, quoted_list
-from gpu_pasr._tables.sparse import densify
 
 
 @saved
@@ -106,7 +106,8 @@ def row_index(X: Any) -> pd.Index | None:
 
 def as_table(X: Any, owner: str) -> Any:
     """Return a float64 array if `X` is plainly numeric, else a pandas or narwhals frame."""
-    X = densify(X)
+    if sparse.issparse(X):
+        raise TypeError(f"X is sparse, but {owner} needs dense data here. Pass X.toarray().")
     if not isinstance(X, pd.DataFrame):
         X = nw.from_native(X, pass_through=True)
     if isinstance(X, nw.LazyFrame):

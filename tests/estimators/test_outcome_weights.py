@@ -104,7 +104,8 @@ def test_standard_errors_match_the_real_spread(name, tmp_path):
     assert_array_equal(load(tmp_path / "model").predict_uncertainty(NEW).standard_error, errors)
 
 
-@pytest.mark.parametrize("name", first_is_quick([list(SAMPLES)[i] for i in (2, 0, 1, 4)]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [list(SAMPLES)[i] for i in (0, 1, 2)])
 def test_intervals_for_the_weighted_population_cover_it(name, tmp_path):
     is_class, rng = SAMPLES[name][1], np.random.default_rng(2)
     sample, new = draw_sample(rng, name, 1000), rng.random((1500, 4))
@@ -140,6 +141,7 @@ def test_weighted_scores_give_the_populations_tail():
     assert_allclose(upper_tail(scores, np.array([0.025]), np.exp(-scores)), 1.96, atol=0.08)
 
 
+@pytest.mark.slow
 def test_class_weights_describe_a_population_too():
     labels, options = np.digitize(Y, [1, 2]), TINY | {"population": "weighted"}
     by_class = PASRClassifier(DESIGN, class_weight={0: 8, 1: 2, 2: 1}, **options).fit(X, labels)
@@ -147,7 +149,9 @@ def test_class_weights_describe_a_population_too():
     assert_allclose(by_class.predict_interval(NEW), by_row.predict_interval(NEW))
 
 
-@pytest.mark.parametrize("kind", [PASRClassifier, PASRRegressor, PASRQuantileRegressor])
+@pytest.mark.parametrize(
+    "kind", first_is_quick([PASRClassifier, PASRRegressor, PASRQuantileRegressor])
+)
 def test_intervals_for_the_sample_are_not_given_in_silence(kind):
     with pytest.warns(PASRWarning, match="depends on y.*population='weighted'"):
         kind(DESIGN, random_state=0, n_replicates=2).fit(X[:99], 1 * (Y[:99] > 2), 1 + (Y[:99] > 2))

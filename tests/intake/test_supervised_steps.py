@@ -153,7 +153,7 @@ def test_intervals_after_a_mean_encoder_cover(prefit):
     assert np.mean(high - low) < 2 * 1.96 * np.std(model.predict(new) - new_mean)
 
 
-@pytest.mark.parametrize("method", ["calibrated", "paper"])
+@pytest.mark.parametrize("method", ["calibrated", pytest.param("paper", marks=pytest.mark.slow)])
 def test_the_law_of_classes_does_not_believe_an_encoder(method):
     labels = NOISE > 0
     pipeline = make_pipeline(encode_postcodes(MeanEncoder()), RandomForestClassifier(20))

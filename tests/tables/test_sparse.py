@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.ensemble import RandomForestRegressor
+from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from xgboost import XGBRFRegressor
@@ -12,7 +13,7 @@ from xgboost import XGBRFRegressor
 from gpu_pasr import ForestDesign, PASRCausal, PASRQuantileRegressor, PASRRegressor, PASRSurvival
 from tests.backends.sklearn_cases import TINY, make_data
 
-pytestmark = pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning", "ignore:Changing the spars")
 X, Y = make_data()
 X = np.where(np.abs(X) < 0.7, 0, X)
 FLAGS = np.arange(len(Y)) % 2
@@ -37,6 +38,9 @@ def test_a_fitted_forest_reads_absent_cells_in_its_own_way(kind):
     fitted = kind(n_estimators=10, n_jobs=1, random_state=0).fit(table, Y)
     model = PASRRegressor(fitted, prefit=True, **TINY).fit(table, Y)
     assert_array_equal(model.predict(table), fitted.predict(table))
+    table[:, 0] = 1
+    curve = model.partial_dependence(table, 0, grid=[1.0])
+    assert_allclose(curve.estimate, fitted.predict(table).mean(), rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", FITS)
@@ -52,3 +56,10 @@ def test_so_must_a_pipelines_output_for_the_queries():
     model = PASRRegressor(pipeline, memory_limit="30MB", **TINY).fit(levels, Y)
     with pytest.raises(MemoryError, match="dense copy"):
         model.predict(np.tile(levels, (1100, 1)))
+
+
+def test_a_table_that_a_pipeline_narrows_is_never_made_dense():
+    wide = sparse.hstack([sparse.csr_array(X), sparse.csr_array((len(Y), 100_000))], format="csr")
+    pipeline = make_pipeline(SelectKBest(f_regression, k=2), ForestDesign(5))
+    model = PASRRegressor(pipeline, memory_limit="30MB", **TINY).fit(wide, Y)
+    assert np.all(np.diff(model.predict_interval(wide)) > 0)

@@ -21,6 +21,7 @@ from gpu_pasr._inference.fitted import Fitted
 from gpu_pasr._intake.intake import Features
 from gpu_pasr._tables.columns import BOOLEAN, CATEGORY, ColumnCoding, quoted_list
 from gpu_pasr._tables.encoder import as_table, names_of
+from gpu_pasr._tables.sparse import densify
 
 _TRIMMED_SHARE = 0.05
 _BYTES_PER_CELL = 32
@@ -37,6 +38,7 @@ class Grid:
 
 
 def lay_grid(X: Any, feature: Any, grid: Any, fitted: Fitted, owner: str, run: Run) -> Grid:
+    X = densify(X, run, fitted.features.absent_is_missing and not fitted.features.preprocessing)
     table = as_table(X.get() if hasattr(X, "__cuda_array_interface__") else X, owner)
     frame = _as_frame(table)
     name, position = _locate(feature, fitted.features, frame)
