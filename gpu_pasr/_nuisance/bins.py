@@ -24,7 +24,8 @@ _ROWS_IN_END_BIN = 8
 _COMMON_SHARE = 0.03
 # With fewer, a forest would give only the last bin's probability.
 _FEWEST_BINS = 3
-_MOST_SAMPLES = 2500
+# A tree's cost goes as its rows times the features, so a wide table gives it fewer rows.
+_MOST_CELLS, _FEWEST_SAMPLES = 30_000, 900
 
 
 @saved
@@ -57,7 +58,8 @@ class BinForest:
     ) -> tuple[BinForest, Floats]:
         """Fit on some `rows` of `parent`. Also return their held-out chances of the bins."""
         values = np.sort(target)
-        codes = np.searchsorted(_cuts(values, n_bins), target)
+        n_samples = min(len(values), max(_FEWEST_SAMPLES, _MOST_CELLS // features.shape[1]))
+        codes = np.searchsorted(_cuts(values, n_bins, n_samples), target)
         sizes = np.bincount(codes, minlength=_FEWEST_BINS)
         backend = helper_backend(
             parent,
@@ -65,7 +67,7 @@ class BinForest:
             Task("classes", len(sizes)),
             root_share=1 / 2,
             rounds_features_up=True,
-            most_samples=_MOST_SAMPLES,
+            most_samples=n_samples,
             rows=rows,
         )
         grown = Training.grow(backend, codes.astype(np.float64), key, run)
@@ -78,21 +80,21 @@ class BinForest:
     def quantiles(self, chances: Floats, levels: Floats) -> Floats:
         """Shape (m, *levels.shape)."""
         rows, last = np.arange(len(chances)), len(self.values) - 1
-        chances = np.maximum(chances, 0)
-        through, found = np.cumsum(chances, axis=1), []
+        by_bin = np.maximum(chances.T, 0, order="C")
+        through, found = np.cumsum(by_bin, axis=0), []
         for level in levels.flat:
-            bins = np.sum(through[:, :-1] < level, axis=1)
-            left_above = (through[rows, bins] - level) / np.maximum(chances[rows, bins], 1e-12)
+            bins = np.sum(through[:-1] < level, axis=0, dtype=np.uint8).astype(np.intp)
+            left_above = (through[bins, rows] - level) / np.maximum(by_bin[bins, rows], 1e-12)
             start, end = self.edges[bins], self.edges[bins + 1]
             place = np.clip(end - left_above * (end - start), start, end - 1)
             found.append(self.values[np.clip(place.astype(np.intp), 0, last)])
         return np.stack(found, axis=1).reshape(len(chances), *levels.shape)
 
 
-def _cuts(values: Floats, n_bins: int) -> Floats:
+def _cuts(values: Floats, n_bins: int, n_samples: int) -> Floats:
     """The top of each bin but the last. Bins shrink toward the tails, where bounds lie."""
     n = len(values)
-    reach = math.log(max(2, min(n, _MOST_SAMPLES) / _ROWS_IN_END_BIN))
+    reach = math.log(max(2, n_samples / _ROWS_IN_END_BIN))
     tops = values[(n * expit(np.linspace(-reach, reach, n_bins - 1))).astype(np.intp)]
     distinct, counts = np.unique(values, return_counts=True)
     common = np.flatnonzero(counts >= max(2, _COMMON_SHARE * n))

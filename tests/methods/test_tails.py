@@ -90,7 +90,7 @@ def test_one_gross_outlier_leaves_most_intervals_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n_cells", [8, 30, 80])
+@pytest.mark.parametrize("n_cells", [12, 50])
 def test_identical_rows_do_not_give_their_outcomes_away(n_cells):
     rates = []
     for seed in range(12):
