@@ -18,6 +18,9 @@ from sklearn import ensemble
 
 from bench.common import timed
 
+# YDF's fast inference engine cannot hold the trees of larger data sets.
+_YDF_FAST_ROWS = 40_000
+
 
 @dataclass(frozen=True)
 class Case:
@@ -90,17 +93,19 @@ def ydf(case: Case, n_trees: int) -> tuple[float, np.ndarray]:
         for X in (case.X, case.queries)
     )
     train["y"] = case.y.astype(int) if case.is_binary else case.y
-    # Its fast inference engine cannot hold the trees of large data sets.
-    options = {"num_threads": 1, "use_slow_engine": len(case.X) > 40_000}
+    options = {"num_threads": 1, "use_slow_engine": len(case.X) > _YDF_FAST_ROWS}
     return timed(lambda: learner.train(train).predict(queries, **options))
 
 
-_RANGER_SCRIPT = """
-args <- commandArgs(TRUE); setwd(args[1]); sizes <- as.integer(args[-1]); binary <- sizes[4] == 1
+_R_PRELUDE = """
+args <- commandArgs(TRUE); setwd(args[1]); sizes <- as.integer(args[-1])
 read <- function(name) readBin(name, "double", file.size(name) / 8)
 table <- function(name) matrix(read(name), ncol = sizes[1], dimnames = list(NULL, 1:sizes[1]))
-x <- table("X"); queries <- table("queries"); y <- if (binary) factor(read("y")) else read("y")
+x <- table("X"); queries <- table("queries")
 library(ranger)
+"""
+_RANGER_SCRIPT = """
+binary <- sizes[4] == 1; y <- if (binary) factor(read("y")) else read("y")
 seconds <- system.time({
   forest <- ranger(x = x, y = y, num.trees = sizes[2], mtry = sizes[3], min.node.size = 1,
                    probability = binary, oob.error = FALSE, num.threads = 1, verbose = FALSE)
@@ -110,32 +115,44 @@ writeBin(c(seconds, if (binary) found[, "1"] else found), "out")
 """
 
 
-def ranger(case: Case, n_trees: int) -> tuple[float, np.ndarray]:
-    """Timed inside R, so that starting R and reading the data do not count."""
+def run_ranger(script: str, case: Case, n_trees: int, option: int) -> np.ndarray:
+    """What `script` writes to "out". It is given x, queries, the file "y" and four `sizes`."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for file, array in (("X", case.X.T), ("queries", case.queries.T), ("y", case.y)):
             np.ascontiguousarray(array, dtype=float).tofile(folder / file)
-        (folder / "run.R").write_text(_RANGER_SCRIPT)
-        sizes = case.X.shape[1], n_trees, case.max_features, int(case.is_binary)
+        (folder / "run.R").write_text(_R_PRELUDE + script)
+        sizes = case.X.shape[1], n_trees, case.max_features, option
         subprocess.run(["Rscript", folder / "run.R", folder, *map(str, sizes)], check=True)
-        out = np.fromfile(folder / "out")
+        return np.fromfile(folder / "out")
+
+
+def ranger(case: Case, n_trees: int) -> tuple[float, np.ndarray]:
+    """Timed inside R, so that starting R and reading the data do not count."""
+    out = run_ranger(_RANGER_SCRIPT, case, n_trees, int(case.is_binary))
     return out[0], out[1:]
+
+
+def has_ranger() -> bool:
+    command = ["Rscript", "-e", "library(ranger)"]
+    return bool(shutil.which("Rscript")) and not subprocess.call(command)
 
 
 def installed_peers() -> dict:
     """The peers that can run here, by name. The others are listed on standard output."""
-    has_ranger = shutil.which("Rscript") and not subprocess.call(
-        ["Rscript", "-e", "library(ranger)"]
-    )
     peers = {
         "scikit-learn": (scikit_learn, True),
         "intelex": (intelex, importlib.util.find_spec("sklearnex")),
-        "ranger": (ranger, has_ranger),
+        "ranger": (ranger, has_ranger()),
         "YDF": (ydf, importlib.util.find_spec("ydf")),
         "XGBoost": (xgboost, importlib.util.find_spec("xgboost")),
     }
     for name, (_, is_installed) in peers.items():
         if not is_installed:
             print(f"{name} is not installed, and is left out.")
+    if peers["YDF"][1]:
+        print(
+            f"YDF predicts with its fast engine up to {_YDF_FAST_ROWS:,} training rows, and with "
+            "its slow engine (use_slow_engine=True) above that. Its time includes training."
+        )
     return {name: run for name, (run, is_installed) in peers.items() if is_installed}
