@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit, softmax
 from scipy.stats import zscore
 
-from bench.real_data import load
+from bench.real_tables import load
 from gpu_pasr import ForestDesign
 from gpu_pasr._core.task import Task, classes_task
 from gpu_pasr.datasets import make_paper_data

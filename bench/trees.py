@@ -35,7 +35,7 @@ def make_case(name: str) -> tuple[Case, np.ndarray]:
     """The case, and what its predictions should be near."""
     n, p, q, m, _, _ = CASES[name]
     if name == "diamonds":
-        from bench.real_data import load
+        from bench.real_tables import load
 
         X, y = load("diamonds")
         train, test = np.split(np.random.default_rng(0).permutation(len(X)), [n])
