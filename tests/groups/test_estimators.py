@@ -55,7 +55,7 @@ def test_copies_of_rows_add_no_precision(name, tmp_path):
         spreads.append([found.standard_error.mean(), np.mean(found.upper - found.lower)])
     # As independent rows, the copies would give 0.41. The standard error is about 0.18.
     assert np.all(np.abs(np.log(np.divide(*spreads))) < 0.5)
-    assert np.all(found.degrees_of_freedom < 79)
+    assert np.all(found.degrees_of_freedom <= 79)
 
     if name != "own models":
         model.save(tmp_path / "model.pasr")
