@@ -4,7 +4,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses logical --maxprocesses 4 --dist loadfile
 NATIVE_SOURCES := $(shell find kernels -type f)
 
-.PHONY: demo test test-slow lint sanitize bench-setup clean
+.PHONY: demo test test-slow lint sanitize docs bench-setup clean
 
 demo: .venv/.built
 	$(BIN)/python examples/demo.py
@@ -28,6 +28,9 @@ sanitize: .venv/.dev
 	$(BIN)/pip install --quiet --upgrade --no-deps --target build/sanitized . \
 		-C cmake.define.PASR_SANITIZE=ON -C install.strip=false
 	$(BIN)/python tests/run_sanitized.py build/sanitized
+
+docs: .venv/.built .venv/.dev
+	$(BIN)/python -m mkdocs build --strict
 
 bench-setup: .venv/.built .venv/.dev
 	$(BIN)/pip install --quiet --editable '.[bench]'

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import joblib
 import numpy as np
+from matplotlib.figure import Figure
 
-from bench.common import Resumable, make_parser, print_table, verdict
+from bench.common import IMAGES, Resumable, make_parser, print_table, verdict
 from bench.floor_cases import DEVELOPMENT, LARGE, UNSEEN, make_case, probe_rows
 from gpu_pasr import (
     ForestDesign,
@@ -116,6 +117,22 @@ def other_forest(kind: str, backend: str) -> list[float]:
     ]
 
 
+def draw(rows: list[list[str]]) -> None:
+    """Chart the table that `report_given_the_law` prints."""
+    names = [name + " (tuned on)" * (unseen == "no") for name, unseen, *_ in rows]
+    fresh, stated, training, _ = np.array([row[3:] for row in rows], float).T
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
+    ax = figure.subplots()
+    bars = ax.barh(names, fresh, 0.6, color="#9ecae1", label="At fresh rows")
+    marks = ax.plot(stated, names, "k|", markersize=12, label="Stated, at fresh rows")
+    marks += ax.plot(training, names, "o", color="#D55E00", markersize=4, label="At training rows")
+    ax.set_xlabel("Relative error of the learned floor")
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.legend(handles=[bars, *marks], loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(IMAGES / "learned-floor.png", dpi=110)
+
+
 def report_given_the_law(names: list[str], get) -> None:
     rows, errors, ratios = [], [], []
     for name in names:
@@ -130,6 +147,8 @@ def report_given_the_law(names: list[str], get) -> None:
         rows.append([name, "no" if name in DEVELOPMENT else "yes", f"{found['trees']:,}", *cells])
     header = ["Case", "Unseen", "Trees", "Fresh rows", "Stated", "Training rows", "Next to them"]
     print_table("Error given the law", header, rows)
+    if set(names) >= set(LARGE):  # not after a quick run
+        draw(rows)
     verdict("Mean error", f"{np.mean(errors):.3f}", "0.15", np.mean(errors) <= 0.15)
     verdict("Worst error", f"{max(errors):.2f}", "0.2", max(errors) <= 0.2)
     is_close = min(ratios) >= 1 / 1.5 and max(ratios) <= 1.5

@@ -63,8 +63,18 @@ def designs_picture() -> plot.DesignComparisonDisplay:
     return plot.DesignComparisonDisplay(compare_designs(estimator, X, y, designs)).plot()
 
 
+def dependence_picture() -> plot.PartialDependenceDisplay:
+    X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
+    model = PASRRegressor(rtol=0.2, random_state=0).fit(X[:400], y[:400])
+    return plot.PartialDependenceDisplay(model.partial_dependence(X[400:], "bmi")).plot(ax=axes(6))
+
+
 def main(folder: Path) -> None:
-    displays = diamond_pictures() | {"survival": survival_picture(), "designs": designs_picture()}
+    displays = diamond_pictures() | {
+        "survival": survival_picture(),
+        "designs": designs_picture(),
+        "partial-dependence": dependence_picture(),
+    }
     folder.mkdir(parents=True, exist_ok=True)
     for name, display in displays.items():
         display.figure_.savefig(folder / f"{name}.png", dpi=120)

@@ -1,4 +1,4 @@
-"""Constants that were chosen by simulation, and not derived. docs/method.md gives their roles.
+"""Constants that were chosen by simulation, and not derived.
 
 bench/calibration.py, causal.py and quantile.py measure the coverage that they give.
 """

@@ -7,9 +7,10 @@ from typing import TypeVar
 _Class = TypeVar("_Class", bound=type)
 
 _PARAMETERS = """n_replicates : int or "auto", default="auto"
-        R, the number of synthetic outcome vectors.
+        How many sets of outcomes are simulated to measure the floor, which is the variance that no
+        number of trees removes.
     trees_per_forest : int or "auto", default="auto"
-        B_mc, the trees in each of a replicate's two forests.
+        The trees in each of the two forests that are grown on a set of simulated outcomes.
     rtol : float or "auto", default="auto"
         The relative standard error of the floor at a typical new row. "auto" is 0.1 under
         replicates, and whatever a learned floor achieves. A number is always honoured.
@@ -26,6 +27,7 @@ _PARAMETERS = """n_replicates : int or "auto", default="auto"
     progress : bool or "auto", default="auto"
         Whether to draw progress bars. "auto" draws them for long work in a terminal or notebook.
     random_state : int, numpy.random.Generator, numpy.random.RandomState or None
+        One integer gives one answer, whatever the threads, memory or workers, except on cuML.
     keep_forests : bool, default=False
         Whether to store the replicate forests, so that repeated calls are quick. Native and
         cuda only.

@@ -1,4 +1,4 @@
-"""Writing and reading a model file. docs/saving.md describes the format."""
+"""Writing and reading a model file. docs/file-format.md describes it."""
 
 from __future__ import annotations
 
