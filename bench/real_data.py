@@ -13,8 +13,9 @@ from importlib import metadata
 
 import joblib
 import numpy as np
+from matplotlib.figure import Figure
 
-from bench.common import RESULTS, Resumable, make_parser, print_table, require, verdict
+from bench.common import IMAGES, RESULTS, Resumable, make_parser, print_table, require, verdict
 from bench.interval_peers import TREES, quantile_boosting, quantile_forest
 from bench.real_tables import DEVELOPMENT, REPORTED, interval_score, split
 from gpu_pasr import ForestDesign, PASRRegressor
@@ -48,6 +49,18 @@ def theirs(name: str, seed: int, peer: str) -> list[float]:
     return judge(Limits.of(y).clip(np.sort(bounds, axis=1)), y_new)
 
 
+def draw(names: list[str], gains: list[float]) -> None:
+    order = np.argsort(gains)
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    ax = figure.subplots()
+    bars = ax.barh(np.take(names, order), 100 * np.take(gains, order), 0.6, color="#0072B2")
+    ax.bar_label(bars, fmt="%+.1f", padding=3, fontsize=9)
+    ax.margins(x=0.1)
+    ax.set_xlabel("Gain in interval score over the best peer, %")
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(IMAGES / "real-data.png", dpi=110)
+
+
 def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--development", action="store_true", help="use the development tables")
@@ -67,6 +80,8 @@ def main() -> None:
     print()
     verdict("Mean gain", f"{np.mean(gains):.1%}", "6%", np.mean(gains) >= 0.06)
     verdict("Least gain", f"{min(gains):.1%}", "-3%", min(gains) > -0.03)
+    if not (args.quick or args.development):
+        draw([row[0] for row in rows], gains)
 
 
 if __name__ == "__main__":
