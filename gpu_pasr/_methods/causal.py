@@ -47,11 +47,11 @@ class CausalMethod(SurfaceMethod):
         )
 
         noise = centring.residual - held_out[:, 0] * (centring.treatment - centring.propensity)
-        arms = (
+        control, treated = (
             _fit_arm(training, centring.treatment == arm, noise, derive(key, 1, arm))
             for arm in (0, 1)
         )
-        law = CausalLaw(centring.propensity, effect[:, 0], *arms)
+        law = CausalLaw(centring.propensity, effect[:, 0], control, treated)
         observed = np.stack([centring.treatment - centring.propensity, centring.residual])
         law = with_group_effect(law, replace(law, effect=held_out[:, 0]), observed, training)
         confounding = (tuned.CENTRING_ERROR_CORRELATION * centring.largest_bias) ** 2

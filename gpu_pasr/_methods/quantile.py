@@ -85,7 +85,7 @@ class QuantileMethod(BiasAwareMethod):
             unseen = ShapedLaw.matching(held_out, training.y, key, training.run)
             law = with_group_effect(law, unseen, training.y, training)
             is_below = training.y <= unseen.outcomes(held_out.quantiles(quantiles[:, None]))
-            for_sums = for_sums.for_groups(training, 1.0 * is_below.T)
+            for_sums = for_sums.for_groups(training, is_below.T.astype(np.float64))
         _, counts = np.unique(training.y, return_counts=True)
         n_trees = trees_needed(training.backend.problem, training.y)
         return cls(law, model, for_sums, quantiles, counts, np.zeros_like(quantiles), n_trees)

@@ -98,7 +98,8 @@ class ShapedLaw(Law):
     def residuals(self, observed: Floats) -> Floats:
         """Each outcome's place among `values`, less the place expected. No tail can sway these."""
         places = (np.searchsorted(self.cuts, self.latent.quantiles(level)) for level in _LEVELS)
-        return (np.searchsorted(self.values, observed) - sum(places) / len(_LEVELS))[:, None]
+        expected = np.asarray(sum(places), np.float64) / len(_LEVELS)
+        return (np.searchsorted(self.values, observed).astype(np.float64) - expected)[:, None]
 
     def take(self, rows: Indices) -> ShapedLaw:
         old = self.latent
