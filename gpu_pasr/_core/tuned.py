@@ -15,7 +15,7 @@ def optimism_share(n_rows: int) -> float:
 
 # These two are fitted by bench/allowance.py.
 #: Signal too weak to be found, in units of log(1 + p) times the variance of a plain mean.
-MISSED_TERMS = 1.0
+MISSED_TERMS = 0.5
 #: Errors in a mean or a probability have the tails of Student's t with these degrees of freedom.
 ERROR_DEGREES = 6.0
 

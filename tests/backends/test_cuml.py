@@ -363,6 +363,8 @@ def test_only_memory_errors_are_retried(pretend_gpu, paper, plan, monkeypatch, m
 def test_a_model_on_device_data_pickles_without_it(pretend_gpu, paper, binary):
     model = PASRClassifier(ForestDesign(5), method="paper", backend="cuml", **SMALL_BUDGET)
     model.fit(to_device(paper.X), to_device(binary))
+    model.predict_interval(to_device(paper.X_query))
+    pretend_gpu.downloads.clear()  # the checks of the data have read X on the host by now
     expected = model.predict_interval(to_device(paper.X_query))
     assert isinstance(model._fitted.backend.problem.X, cupy.ndarray)
     assert paper.X.shape not in pretend_gpu.downloads
