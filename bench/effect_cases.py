@@ -231,8 +231,14 @@ def pooled(by_case: Sequence[Sequence[float]]) -> tuple[float, float]:
     return float(np.concatenate(values).mean()), float(np.sqrt(variance)) / total
 
 
+def with_error(by_case: Sequence[Sequence[float]], style: str) -> str:
+    """One data set gives no standard error."""
+    figures = pooled(by_case)[: 1 if sum(map(len, by_case)) == 1 else 2]
+    return " ± ".join(format(figure, style) for figure in figures)
+
+
 def percent(*by_case: Sequence[float]) -> str:
-    return "{:.1%} ± {:.1%}".format(*pooled(by_case))
+    return with_error(by_case, ".1%")
 
 
 def describe_seconds(figures: dict[str, list[Any]]) -> str:

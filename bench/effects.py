@@ -27,10 +27,10 @@ from bench.effect_cases import (
     lightgbm,
     peer_results,
     percent,
-    pooled,
     report_targets,
     table_rows,
     truths,
+    with_error,
 )
 from bench.other_forests import cpu_timed
 from gpu_pasr import PASRCausal, PASRRegressor
@@ -38,8 +38,8 @@ from gpu_pasr._core.run import Run
 from gpu_pasr._inference.effects.effect import effect
 
 #: By n: our data sets for each mechanism, and DoubleML's.
-COUNTS = {1000: (60, 4), 5000: (20, 2)}
-WEAK_SLOPE_COUNTS = (150, 20)
+COUNTS = {1000: (36, 4), 5000: (9, 2)}
+WEAK_SLOPE_COUNTS = (108, 20)
 FEATURES = ("strong", "weak", "idle", "treated", "placebo", "kind")
 SHARED = FEATURES[:5]
 
@@ -142,7 +142,7 @@ def _row(label: str, n: str, cells: list[dict[str, Any]]) -> list[Any]:
         n,
         "{} / {}".format(*(sum(map(len, figures[key])) for key in ("covered", "width"))),
         *(percent(*figures[key]) for key in ("covered", "rejected", "peer covered")),
-        *("{:.2f} ± {:.2f}".format(*pooled(figures[key])) for key in ("width", "time")),
+        *(with_error(figures[key], ".2f") for key in ("width", "time")),
         describe_seconds(figures),
     ]
 

@@ -29,17 +29,17 @@ from bench.effect_cases import (
     lightgbm,
     peer_results,
     percent,
-    pooled,
     report_targets,
     table_rows,
     truths,
+    with_error,
 )
 from bench.other_forests import cpu_timed
 from gpu_pasr._core.run import Run
 from gpu_pasr._inference.effects.importance import importance
 
 #: By n: our data sets for each mechanism, and hidimstat's.
-COUNTS = {1000: (25, 4), 5000: (8, 2)}
+COUNTS = {1000: (18, 3), 5000: (5, 1)}
 IDLE, WEAK = ("w3", "w4", "idle", "placebo"), ("weak", "treated", "kind")
 
 
@@ -108,7 +108,7 @@ def _row(label: str, n: str, cells: list[dict[str, Any]]) -> list[Any]:
         n,
         "{} / {}".format(*(sum(map(len, figures[key])) for key in ("idle", "peer idle"))),
         *(percent(*figures[key]) for key in shares),
-        "{:.3f} ± {:.3f}".format(*pooled(figures["time"])),
+        with_error(figures["time"], ".3f"),
         describe_seconds(figures),
     ]
 
