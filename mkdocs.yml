@@ -95,8 +95,12 @@ nav:
       - evidence/index.md
       - evidence/speed.md
       - evidence/coverage.md
+      - evidence/real-data.md
       - evidence/joint.md
-      - other-forests.md
+      - evidence/groups.md
+      - evidence/weights.md
+      - evidence/pipelines.md
+      - evidence/other-forests.md
       - evidence/floor.md
       - evidence/checks.md
       - evidence/reproduction.md
