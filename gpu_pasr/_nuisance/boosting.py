@@ -38,11 +38,12 @@ def fit_boosted_trees(
     run: Run,
     groups: Indices | None = None,
     models: tuple[tuple[TreeStyle, bool], ...] = MODELS,
+    n_folds: int | None = None,
 ) -> list[tuple[BoostedTrees | BoostedTerms, Floats]]:
     """Each model of `targets`, (n, width), and its held-out predictions there."""
     order = np.argsort(shuffled(key, len(X)))
     seen, unseen = order[:_MOST_ROWS], order[_MOST_ROWS:]
-    folds = shuffled_places(key, len(X), groups) % (4 if len(X) > 2000 else 6)
+    folds = shuffled_places(key, len(X), groups) % (n_folds or (4 if len(X) > 2000 else 6))
     booster, terms = backend.booster(X[seen], run), None
     if X.shape[1] <= MOST_FEATURES:
         own_groups = take_groups(groups, seen)

@@ -98,7 +98,7 @@ class CrossFit:
     ) -> CrossFit:
         """`targets` has shape (n, width). `n_levels` counts each column's categories, if any.
 
-        `quick_folds` asks for at most four folds and one boosted model. `boosted` holds the boosted
+        `quick_folds` asks for so many folds and one boosted model. `boosted` holds the boosted
         models if `fit_stack` has already fitted them, to these rows and with this key.
         """
         average = rows.mean(targets)
@@ -106,12 +106,12 @@ class CrossFit:
             return cls(X, np.zeros(len(X), np.intp), (), (), np.zeros(0), average, is_probability)
         seen = rows.repeated(derive(key, 1))
         groups = np.unique(rows.groups[seen], return_inverse=True)[1]
-        if quick_folds:
-            groups = shuffled_places(derive(key, 3), len(seen), groups) % quick_folds
         sample, members = (X[seen], targets[seen], is_probability), list(boosted)
         if not members:
             models = QUICK_MODELS if quick_folds else MODELS
-            fitted = fit_boosted_trees(rows.backend, *sample, derive(key, 0), run, groups, models)
+            dependent = None if np.array_equal(groups, np.arange(len(seen))) else groups
+            options = derive(key, 0), run, dependent, models, quick_folds
+            fitted = fit_boosted_trees(rows.backend, *sample, *options)
             members = [model for model, _ in fitted]
         fold_of_group = np.arange(rows.groups.max() + 1)
         fold_of_group[rows.groups[seen]] = shuffled_places(derive(key, 0), len(seen), groups)
