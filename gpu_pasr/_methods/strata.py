@@ -62,7 +62,7 @@ class SumAllowance:
         for column in X.T:
             known = column[~np.isnan(column)]
             cuts.append(np.quantile(known if len(known) else [0.0], _CUTS, method="lower"))
-            shares.append(np.bincount(_strata(column, cuts[-1]), minlength=_N_STRATA) / len(X))
+            shares.append(_memberships(column, cuts[-1]).sum(axis=0) / len(X))
         return cls(np.array(cuts), np.maximum(shares, _SMALLEST_SHARE), mean_variance, common)
 
     def for_groups(self, training: Training, residuals: Floats) -> SumAllowance:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit
+from sklearn import config_context
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from gpu_pasr._core.arrays import Floats, Indices
@@ -77,7 +78,8 @@ def fit_linear(
         else:
             # Light rows stand for a heavy penalty, whose argument differs between releases.
             solver, weight = (LogisticRegression(), 2) if logistic else (Ridge(), 1)
-            solver.fit(sample[kept], target[kept], np.full(kept.sum(), weight / penalty))
+            with config_context(assume_finite=True, skip_parameter_validation=True):
+                solver.fit(sample[kept], target[kept], np.full(kept.sum(), weight / penalty))
             slopes, intercept = solver.coef_.ravel() / deviations, np.ravel(solver.intercept_)[0]
         model = LinearModel(logistic, limits, slopes.round(_DIGITS), round(intercept, _DIGITS))
         held_out[fold_of_row == fold] = model.predict(X[fold_of_row == fold], Run())

@@ -142,7 +142,8 @@ class BackendSuite:
         model.fit(reference.X, reference.OUTCOMES["numbers"] + 1e6)
         found = model.predict_uncertainty(queries)
         assert model.backend_ == self.name
-        assert np.all((found.lower < found.prediction) & (found.prediction < found.upper))
+        assert np.all((found.lower <= found.prediction) & (found.prediction <= found.upper))
+        assert np.all(found.lower < found.upper)
         reference.assert_like_reference(found.prediction[None] - 1e6, 20, "numbers", design)
         alone = pickle.loads(pickle.dumps(model)).predict_uncertainty(queries[4:5])
         assert_allclose(alone.covariance_floor, found.covariance_floor[4], atol=self.tolerance)

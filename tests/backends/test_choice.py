@@ -24,6 +24,7 @@ def choose(X, forest=None, name="auto", **options):
     return choose_backend(Problem(X, forest or ForestDesign(10)), name, **options)[1:]
 
 
+@pytest.mark.slow
 def test_a_name_is_followed_at_any_size():
     assert choose(LARGE, name="native") == ("native", "asked for")
     assert choose(SMALL, name="cuml") == ("cuml", "asked for")

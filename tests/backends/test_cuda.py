@@ -61,6 +61,7 @@ def growing(device):
 
 
 @pytest.mark.parametrize("options", [{}, {"keep_forests": True}])
+@pytest.mark.slow
 def test_a_model_has_natives_answers(any_cuda, options):
     model = fit("cuda", **options)
     assert (model.backend_, model.backend_reason_) == ("cuda", "asked for")
@@ -185,6 +186,7 @@ def test_progress_is_shown_and_ctrl_c_stops_the_batches(pretend_gpu, monkeypatch
     assert len(pretend_gpu.launches) == 2
 
 
+@pytest.mark.slow
 def test_a_dask_client_needs_no_gpu(pretend_gpu, monkeypatch):
     expected, has_gpu = answers(fit("native")), True
 

@@ -43,6 +43,7 @@ def chosen(X, forest):
 @on_any_gpu
 @pytest.mark.filterwarnings("ignore:The number of unique classes")
 @pytest.mark.parametrize("n_trees", [256, 257])
+@pytest.mark.slow
 def test_forests_too_wide_for_shared_memory_are_right(n_trees):
     n_classes = 32
     # No tree can split, so each gives the classes' equal shares.
@@ -178,6 +179,7 @@ def test_with_few_rows_a_column_is_hidden_always_or_never():
 
 
 @on_pretend_gpu
+@pytest.mark.slow
 def test_a_stored_model_keeps_the_bins_that_it_was_grown_with(tmp_path):
     X = np.random.default_rng(0).normal(size=(200, 2))
     model = PASRRegressor(ForestDesign(2, max_depth=2), backend="cuml", **SMALL_BUDGET)

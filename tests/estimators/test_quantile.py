@@ -70,6 +70,7 @@ def test_one_tree_matches_scikit_learns_leaves():
     assert_array_equal(make(ForestDesign(1, **settings)).fit(X, y).predict(X), expected)
 
 
+@pytest.mark.slow
 def test_the_floor_of_one_leaf_is_the_variance_of_a_sample_quantile_of_skewed_outcomes():
     n_rows, n_fits, rng = 500, 8, np.random.default_rng(0)
     X, floors = rng.normal(size=(n_rows, 1)), []

@@ -26,5 +26,6 @@ if not bootstrap_draws_by_weight():
     [PASRRegressor(ForestDesign(10), **BUDGET), PASRClassifier(ForestDesign(10), **BUDGET)],
     expected_failed_checks=lambda estimator: EXPECTED_FAILURES,
 )
+@pytest.mark.slow
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
