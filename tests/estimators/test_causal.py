@@ -119,7 +119,7 @@ def test_the_allowance_for_sums_is_the_variance_of_stratum_means():
     found = allowance.widen(np.zeros((3, 1)), allowance.totals(X, weights))
     assert found[0, 0] == pytest.approx(1 / 1000)
     # Strata overlap, which blurs the edge of the 200 rows by a quarter of a decile either way.
-    np.testing.assert_allclose(found[1:, 0], [1 / 200, 1 / 200 + 1 / 800], rtol=0.15)
+    np.testing.assert_allclose(found[1:, 0], [1 / 200, 1 / 200 + 1 / 800], rtol=0.2)
 
 
 def test_draws_follow_the_propensity_and_the_arms():

@@ -113,12 +113,11 @@ def test_coverage_of_probabilities_needs_the_true_ones(classifier):
     assert_array_equal(display.coverage, 1)
 
 
-@pytest.mark.filterwarnings("ignore:.*are training rows")
 def test_one_row_and_no_variance_can_be_drawn():
     model = PASRRegressor(ForestDesign(5), **TINY).fit(ROWS, np.ones(140))
     _, axes = plt.subplots(3)
     for kind, ax in zip((IntervalDisplay, VarianceDisplay, FloorDisplay), axes, strict=True):
-        display = kind.from_estimator(model, X[:1], ax=ax)
+        display = kind.from_estimator(model, X[:2].mean(axis=0, keepdims=True), ax=ax)
         assert display.ax_ is ax
         assert "nan" not in legend(display)
 
