@@ -97,6 +97,7 @@ nav:
       - evidence/coverage.md
       - evidence/real-data.md
       - evidence/joint.md
+      - evidence/effects.md
       - evidence/groups.md
       - evidence/weights.md
       - evidence/pipelines.md
