@@ -110,8 +110,9 @@ class CrossFit:
         if not members:
             models = QUICK_MODELS if quick_folds else MODELS
             dependent = None if np.array_equal(groups, np.arange(len(seen))) else groups
-            options = derive(key, 0), run, dependent, models, quick_folds
-            fitted = fit_boosted_trees(rows.backend, *sample, *options)
+            fitted = fit_boosted_trees(
+                rows.backend, *sample, derive(key, 0), run, dependent, models, quick_folds
+            )
             members = [model for model, _ in fitted]
         fold_of_group = np.arange(rows.groups.max() + 1)
         fold_of_group[rows.groups[seen]] = shuffled_places(derive(key, 0), len(seen), groups)
