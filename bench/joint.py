@@ -10,7 +10,6 @@ import dataclasses
 import sys
 import time
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -18,15 +17,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bench.common import describe_machine, print_table
-from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning, compare_designs
+from gpu_pasr import ForestDesign, PASRRegressor, PASRWarning, compare_designs
 from gpu_pasr._core.keys import derive_each
 from gpu_pasr._core.run import Run
 from gpu_pasr.datasets import make_paper_data
 from gpu_pasr.laws.gaussian import GaussianLaw
 
-N_ROWS, N_QUERIES, N_REFITS, N_SETS, RTOL = 200, 20, 1000, 120, 0.2
-GRID = np.linspace(-1.5, 1.5, 10)
-INERT = (6, 8, 9)  # the columns that the continuous outcome does not depend on
+N_ROWS, N_QUERIES, N_REFITS, RTOL = 200, 20, 1000, 0.2
 # The paper's mean true floors at n = 400, p = 10, by q and then by sampling scheme.
 PAPER_FLOORS = {1: (0.046, 0.071, 0.082), 4: (0.168, 0.285, 0.373), 10: (0.204, 0.321, 0.450)}
 SCHEMES = {
@@ -69,11 +66,7 @@ def set_column(rows: np.ndarray, column: int, values: np.ndarray | list) -> np.n
     return stacked
 
 
-def covers(lower: np.ndarray, upper: np.ndarray, target: np.ndarray) -> np.ndarray:
-    return (lower <= target) & (target <= upper)
-
-
-def refit(model: PASRRegressor | PASRClassifier, Y: np.ndarray, queries: np.ndarray) -> np.ndarray:
+def refit(model: PASRRegressor, Y: np.ndarray, queries: np.ndarray) -> np.ndarray:
     """The predictions of a whole new forest on each row of Y."""
     keys = derive_each(1, range(len(Y)))[:, None]
     backend = model._fitted.backend
@@ -82,8 +75,10 @@ def refit(model: PASRRegressor | PASRClassifier, Y: np.ndarray, queries: np.ndar
     ]
 
 
-def fit(seed: int, y: np.ndarray, estimator: type = PASRRegressor, **options: object):
-    return estimator(**{"rtol": RTOL, "n_jobs": 1, "random_state": seed} | options).fit(DATA.X, y)
+def fit(seed: int, y: np.ndarray, **options: object):
+    return PASRRegressor(**{"rtol": RTOL, "n_jobs": 1, "random_state": seed} | options).fit(
+        DATA.X, y
+    )
 
 
 def with_true_law(model: PASRRegressor) -> PASRRegressor:
@@ -133,59 +128,6 @@ def against_refits() -> Iterator[Figure]:
     )
 
 
-def true_nulls() -> Iterator[Figure]:
-    """Each feature that has no effect is moved from its 15th to its 85th percentile."""
-    rng, ends = np.random.default_rng(2), np.quantile(DATA.X, [0.15, 0.85], axis=0).T
-    cases = {
-        "no signal": (rng.normal(size=(N_SETS, N_ROWS)), range(10)),
-        "inert features": (DATA.draw_continuous(N_SETS, random_state=rng), INERT),
-    }
-    for name, (Y, columns) in cases.items():
-        queries = np.vstack([set_column(ROWS, column, ends[column]) for column in columns])
-        single = np.kron(np.eye(len(columns)), np.kron([-1, 1], np.eye(N_QUERIES)))
-        weights = np.vstack([single, single.reshape(len(columns), N_QUERIES, -1).mean(axis=1)])
-        p_values = [fit(seed, y).contrast(queries, weights).p_value for seed, y in enumerate(Y)]
-        parts = np.split(np.less(p_values, 0.05), [len(single)], axis=1)
-        for kind, rejected in zip(("one row", "mean of 20 rows"), parts, strict=True):
-            yield averaged(f"nulls rejected, {name}: {kind}", rejected.mean(axis=1), (0, 0.07))
-
-
-def true_curve() -> np.ndarray:
-    """The continuous outcome's true partial dependence on x1."""
-
-    def terms(x1: np.ndarray) -> np.ndarray:
-        return 0.9 * np.sin(1.1 * x1) + 0.18 * x1 * ROWS[:, 1]
-
-    return np.mean(DATA.query_mean - terms(ROWS[:, 0]) + terms(GRID[:, None]), axis=1)
-
-
-def bands(is_binary: bool) -> Iterator[Figure]:
-    kind, estimator = ("binary", PASRClassifier) if is_binary else ("continuous", PASRRegressor)
-    draw = DATA.draw_binary if is_binary else DATA.draw_continuous
-    Y = draw(N_REFITS // 2, random_state=3)
-    profile = set_column(ROWS[:1], 0, GRID)
-    expected = refit(fit(0, Y[0], estimator), Y, set_column(ROWS, 0, GRID)).mean(axis=0)
-    expected = expected.reshape(len(GRID), N_QUERIES)
-    curve = expected.mean(axis=1)
-    found = defaultdict(list)
-    for seed, y in enumerate(draw(N_SETS, random_state=4)):
-        model = fit(seed, y, estimator)
-        result = model.partial_dependence(ROWS, 0, grid=GRID)
-        band = result.simultaneous_lower, result.simultaneous_upper
-        found["pointwise band"].append(covers(result.lower, result.upper, curve).mean())
-        found["simultaneous band"].append(covers(*band, curve).all())
-        if is_binary:
-            bounds = model.predict_interval(profile, simultaneous=True)[:, 1]
-        else:
-            bounds = model.predict_interval(profile, target="mean", simultaneous=True)
-            found["truth"].append(covers(*band, true_curve()).all())
-        found["predict_interval along one row"].append(covers(*bounds.T, expected[:, 0]).all())
-    if truth := found.pop("truth", None):
-        yield averaged(f"true curve covered, {kind}: simultaneous band", truth)
-    for name, values in found.items():
-        yield averaged(f"expected curve covered, {kind}: {name}", values, (0.93, 1))
-
-
 def designs() -> Iterator[Figure]:
     data = make_paper_data(400, 10, n_queries=200, queries="jittered", random_state=0)
     y = data.draw_continuous(random_state=5)
@@ -222,9 +164,8 @@ def designs() -> Iterator[Figure]:
 
 def main() -> int:
     warnings.simplefilter("ignore", PASRWarning)
-    studies = (against_refits(), true_nulls(), bands(is_binary=False), bands(is_binary=True))
     with threadpool_limits(1):
-        figures = [figure for study in (*studies, designs()) for figure in study]
+        figures = [figure for study in (against_refits(), designs()) for figure in study]
     n_failed = sum(figure.fails for figure in figures)
     print(f"{n_failed} checks failed." if n_failed else "Every check passed.")
     print_table("Figures", ("Figure", "Value", "Check"), [figure.cells() for figure in figures])

@@ -68,7 +68,7 @@ class PartialDependenceDisplay(common.Display):
 
     def _draw(self, ax: Any) -> None:
         result = self.dependence
-        labels = ["estimate"] if result.labels is None else list(map(str, result.labels))
+        labels = ["partial dependence"] if result.labels is None else list(map(str, result.labels))
         as_points = result.is_categorical or not _fits_an_axis(result.grid)
         order = np.arange(len(result.grid)) if as_points else np.argsort(result.grid)
         curve = "estimate" if result.corrected is None else "corrected"

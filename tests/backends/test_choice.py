@@ -117,5 +117,5 @@ def test_a_small_job_does_not_even_look_for_the_extras():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     imported = set(found.stdout.split())
-    assert "numpy" in imported
+    assert "sklearn" in imported
     assert not imported & {"cupy", "cuml", "cudf", "nvforest", "treelite", "xgboost"}
