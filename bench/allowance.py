@@ -1,7 +1,7 @@
 """The two constants in the intervals for means and probabilities, on invented mechanisms.
 
 Every data set has a new mechanism from bench/invented.py. The table gives the coverage at each
-choice of the constants. The ones in use aim about a point above the level, since a user's problem
+choice of the constants. The ones in use aim a little above the level, since a user's problem
 may be harder than these, and keep the 80% intervals near 80%.
 """
 

@@ -3,7 +3,7 @@
 A cell is a mechanism and a size, averaged over independent data sets, of which every fourth has
 leaves of 20 rows. Width is given relative to the narrowest constant-width interval around the
 predictions that covers 95% of the cell. The mechanisms are those of bench/unseen.py, on which
-nothing was tuned; `--familiar` takes those of bench/mechanisms.py, with a small budget.
+no constant was fitted; `--familiar` takes those of bench/mechanisms.py, with a small budget.
 """
 
 from __future__ import annotations

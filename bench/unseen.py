@@ -1,4 +1,4 @@
-"""Known laws of Y given X on which nothing was tuned. They were fixed before the constants were."""
+"""Known laws of Y given X on which no constant was fitted."""
 
 from __future__ import annotations
 

@@ -43,7 +43,8 @@ class SurfaceMethod(BiasAwareMethod):
         if self.surface_error.measured_share is not None:
             # The centre holds half of the forest's luck, and more as far as the surface has it too.
             of_forest = (0.5 + self.surface.forest_share) ** 2 * parts.variance
-            variance, degrees = of_forest + allowance + reading.doubt**2, tuned.ERROR_DEGREES
+            variance = of_forest + allowance + self.surface.balance * reading.doubt**2
+            degrees = tuned.ERROR_DEGREES
             # That is right on average over rows, so the errors have heavier tails than normal.
             multiples = -stdtrit(degrees, (1 - levels) / 2) * math.sqrt(1 - 2 / degrees)
         deviation, forest = np.sqrt(variance), parts.deployed.mean

@@ -69,6 +69,12 @@ class Surface:
         return 1.0 if is_users else min(1.0, float(self.weights[-1]))
 
     @property
+    def balance(self) -> float:
+        """1 if the two boosted models weigh the same, and 0 if the blend has no use for one."""
+        first, second = np.r_[self.weights, 0][:2]
+        return float(4 * first * second / (first + second) ** 2) if first + second > 0 else 1.0
+
+    @property
     def level_error(self) -> Any:
         """The squared error, (width,), that level effects bring in; 0 if there are none."""
         total: Any = sum(effects.error for effects in self.level_effects)
