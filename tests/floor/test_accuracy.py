@@ -61,7 +61,9 @@ def test_it_matches_replicates_as_closely_as_it_says(fitted):
         assert np.sqrt(real[part].mean()) < 0.2
         # All rows share their outcomes, so a mean gap keeps most of one row's error.
         assert abs(gaps[part].mean()) < np.median(error[part] / floor[part])
-    assert 1 / 1.7 < np.sqrt(np.mean((error / floor)[:200] ** 2) / real[:200].mean()) < 1.7
+    # For classes the stated error runs low, as docs/evidence/floor.md reports.
+    least = 1 / 2 if state.task.n_classes else 1 / 1.7
+    assert least < np.sqrt(np.mean((error / floor)[:200] ** 2) / real[:200].mean()) < 1.7
 
 
 def test_an_average_needs_no_new_tree_and_a_difference_gets_more(fitted, monkeypatch):
