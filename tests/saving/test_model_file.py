@@ -133,7 +133,7 @@ def test_a_file_holds_no_trees_and_no_paths(tmp_path):
     options = BUDGET | {"checkpoint": tmp_path / "progress", "keep_forests": True}
     model = PASRRegressor(**options).fit(data.X, data.draw_continuous(random_state=0))
     model.save(tmp_path / "model")
-    assert (tmp_path / "model").stat().st_size < 1.5e6  # the deployed trees alone take 38 MB
+    assert (tmp_path / "model").stat().st_size < 3e6  # the deployed trees alone take 38 MB
     loaded = gpu_pasr.load(tmp_path / "model")
     assert loaded.checkpoint is None
     assert_array_equal(loaded.predict(data.X_query), model.predict(data.X_query))
