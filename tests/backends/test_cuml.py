@@ -35,6 +35,7 @@ from tests.gpu.stand_ins import cuml as stand_in
 from tests.gpu.stand_ins import cupy
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore:.*floor estimates were negative"),
     pytest.mark.filterwarnings("error:.*(Treelite|number of bins)"),
 ]
@@ -157,7 +158,6 @@ def test_trees_are_pooled_only_if_their_bin_edges_are_fixed(n_rows, is_shared):
 
 
 @on_any_gpu
-@pytest.mark.slow
 def test_random_bin_edges_are_monte_carlo_error_and_not_floor():
     # Without row or feature sampling, a forest's trees are equal, and only its bin edges vary.
     X = np.linspace(0, 1, 200)[:, None]
@@ -233,7 +233,6 @@ def test_a_users_threshold_stays_in_the_units_of_y(paper, continuous):
 
 @on_any_gpu
 @pytest.mark.parametrize("cuts", [None, [0], [-0.5, 1]])
-@pytest.mark.slow
 def test_a_fitted_forest_keeps_its_predictions(paper, continuous, cuts):
     if cuts is None:
         estimator, forest, y, name = PASRRegressor, regressor(), 50 + 9 * continuous, "predict"
@@ -373,7 +372,6 @@ def test_a_model_on_device_data_pickles_without_it(pretend_gpu, paper, binary):
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict_interval(paper.X_query), expected)
 
 
-@pytest.mark.slow
 def test_a_saved_model_opens_without_a_gpu_and_predicts_with_one(pretend_gpu, paper, tmp_path):
     model = PASRRegressor(ForestDesign(5), backend="cuml", **SMALL_BUDGET)
     expected = model.fit(to_device(paper.X), paper.mean).predict_uncertainty(paper.X_query).upper
@@ -389,7 +387,6 @@ def test_a_saved_model_opens_without_a_gpu_and_predicts_with_one(pretend_gpu, pa
 
 
 @on_any_gpu
-@pytest.mark.slow
 def test_joint_inference_agrees_with_the_pointwise_variance(paper, continuous):
     model = PASRRegressor(ForestDesign(5, min_samples_leaf=5), backend="cuml", **SMALL_BUDGET)
     model.set_params(method="paper", n_replicates=8, trees_per_forest=20).fit(paper.X, continuous)

@@ -31,7 +31,10 @@ from tests.gpu.fixtures import any_gpu, pretend_gpu, real_gpu  # noqa: F401
 from tests.gpu.stand_ins import cuml as stand_in
 from tests.gpu.stand_ins import cupy, treelite
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*floor estimates were negative")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*floor estimates were negative"),
+]
 on_any_gpu = pytest.mark.usefixtures("any_gpu")
 on_pretend_gpu = pytest.mark.usefixtures("pretend_gpu")
 
@@ -43,7 +46,6 @@ def chosen(X, forest):
 @on_any_gpu
 @pytest.mark.filterwarnings("ignore:The number of unique classes")
 @pytest.mark.parametrize("n_trees", [256, 257])
-@pytest.mark.slow
 def test_forests_too_wide_for_shared_memory_are_right(n_trees):
     n_classes = 32
     # No tree can split, so each gives the classes' equal shares.
@@ -179,7 +181,6 @@ def test_with_few_rows_a_column_is_hidden_always_or_never():
 
 
 @on_pretend_gpu
-@pytest.mark.slow
 def test_a_stored_model_keeps_the_bins_that_it_was_grown_with(tmp_path):
     X = np.random.default_rng(0).normal(size=(200, 2))
     model = PASRRegressor(ForestDesign(2, max_depth=2), backend="cuml", **SMALL_BUDGET)
@@ -228,7 +229,6 @@ def test_what_only_the_native_engine_can_do_is_refused_by_name(paper, continuous
 
 @on_pretend_gpu
 @pytest.mark.parametrize("method", ["paper", "calibrated"])
-@pytest.mark.slow
 def test_a_client_with_no_gpu_uses_its_workers(paper, continuous, method):
     def answers(**options):
         design = ForestDesign(3, max_depth=3)

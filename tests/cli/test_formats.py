@@ -15,7 +15,7 @@ from gpu_pasr.cli.reading.frames import read_query, read_training
 from gpu_pasr.cli.reading.table import ReadOptions
 from tests.cli.test_reading import assert_reads_as_clean, codes
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 ROWS = [
     ["town", "area", "sold", "price"],
     ["Köln", 1234.5, dt.date(2024, 1, 31), 10],

@@ -31,6 +31,7 @@ def table(model, X):
 
 @both_methods
 @pytest.mark.parametrize("n_classes", [0, 2, 3])
+@pytest.mark.slow
 def test_a_rows_answer_ignores_threads_memory_storage_and_other_rows(
     paper, continuous, method, n_classes
 ):

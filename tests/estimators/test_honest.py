@@ -63,9 +63,10 @@ def test_with_no_splits_the_floor_is_the_variance_of_the_mean(paper):
 
 
 @pytest.mark.parametrize("is_binary", [False, True])
+@pytest.mark.slow
 def test_intervals_cover_the_truth_despite_the_smoothing(is_binary):
     rng, covered, plain = np.random.default_rng(0), [], []
-    for _ in range(3):
+    for _ in range(16):
         X = rng.uniform(-1, 1, (800, 4))
         truth = 0.5 + 0.3 * X[:, 0] + 0.2 * np.sin(3 * X[:, 1])
         design = honest(100, max_samples=0.5, min_samples_leaf=10)
@@ -81,8 +82,9 @@ def test_intervals_cover_the_truth_despite_the_smoothing(is_binary):
         )
         covered.append((lower <= truth[600:]) & (truth[600:] <= upper))
         plain.append(np.abs(point - truth[600:]) <= 1.96 * error)
-    # Rows share their errors, so the coverage has a standard error of about 0.025.
-    assert np.mean(covered) > 0.875
+    # Rows share their errors, so only the data sets are independent.
+    shares = np.mean(covered, axis=1)
+    assert shares.mean() > 0.95 - 3 * shares.std(ddof=1) / np.sqrt(len(shares))
     assert np.mean(plain) < 0.75
 
 
