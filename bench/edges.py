@@ -13,7 +13,7 @@ from bench.common import make_parser, print_table
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
 from gpu_pasr._inference.evaluation import evidence, slices
 from gpu_pasr._inference.evaluation.table import tabulate
-from gpu_pasr._inference.evaluation.words import Reading
+from gpu_pasr._inference.evaluation.words import Findings
 from gpu_pasr._inference.footprint.footprint import Footprint
 from gpu_pasr._inference.footprint.outside import mark_outside
 from gpu_pasr._inference.footprint.view import View
@@ -99,7 +99,7 @@ def alarms(n_sets: int, m: int = 1000) -> None:
             found = evidence.of_outcomes(y, np.zeros(m), bounds, levels, np.ones(m))
             columns = (slices.Column(str(j), ColumnCoding(), x) for j, x in enumerate(X.T))
             table = tabulate(found, slices.by_features(columns, y * 0), groups if counted else None)
-            failed += Reading("outcome", table).is_fault(table).any()
+            failed += Findings("outcome", table).is_fault(table).any()
         dependence = (
             "independent" if size == 1 else f"groups of {size}, {'not ' * (not counted)}given"
         )

@@ -29,7 +29,7 @@ from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor
 from gpu_pasr._core.keys import Purpose, derive, root_key
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.task import classes_task, mean_task
-from gpu_pasr._inference.effects.cross_fit import Rows
+from gpu_pasr._inference.effects.blend import Rows
 from gpu_pasr._inference.effects.study import Study, study_of
 from gpu_pasr._inference.effects.user_columns import user_columns
 from gpu_pasr._intake.intake import Features

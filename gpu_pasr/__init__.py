@@ -9,7 +9,7 @@ import typing as _typing
 from gpu_pasr._core.stored import blank as _blank  # noqa: F401  (pickles call it by this name)
 from gpu_pasr._saving import old_pickles as _old_pickles
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _old_pickles.answer_to_old_names()
 

@@ -26,8 +26,8 @@ class ForestDesign(BaseEstimator):
         Trees in the deployed forest.
     max_features : {"auto", "sqrt", "sqrt+20", "log2"}, int, float or None, default="auto"
         Features tried at each node: a count, a fraction, or None for all. "auto" is p / 3 for
-        regression and sqrt(p) for classes, rounded down. "sqrt+20", the causal forest's own, is
-        sqrt(p) + 20 and at most p.
+        regression and sqrt(p) for classes and survival, rounded down. "sqrt+20", the causal
+        forest's own, is sqrt(p) + 20 and at most p.
     bootstrap : bool, default=True
         Whether rows are drawn with replacement.
     max_samples : int, float or None, default=None

@@ -13,6 +13,7 @@ from gpu_pasr import _kernels
 from gpu_pasr._core.arrays import Keys
 
 
+@enum.unique
 class Purpose(enum.IntEnum):
     """The first counter of a path. Saved models rely on these values."""
 
@@ -30,7 +31,7 @@ class Purpose(enum.IntEnum):
     SURVEY = 11
     REPEATS = 20
     WEIGHTS = 30
-    EFFECTS = 20
+    EFFECTS = 40
 
 
 def derive(key: int, *path: int) -> int:

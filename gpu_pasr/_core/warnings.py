@@ -17,8 +17,11 @@ class PASRWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the line of the user's code that called the package."""
-    for record in _RECORDS.get():
+    lacking = [record for record in _RECORDS.get() if message not in record]
+    for record in lacking:
         record.append(message)
+    if len(lacking) < len(_RECORDS.get()):
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("gpu_pasr."):
         frame, level = frame.f_back, level + 1
@@ -27,7 +30,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def recorded() -> Iterator[list[str]]:
-    """Yield a list that gains this thread's warnings. They are raised as usual, filters and all."""
+    """Yield a list that gains this thread's warnings. Each is raised as usual, but only once."""
     record: list[str] = []
     token = _RECORDS.set((*_RECORDS.get(), record))
     try:

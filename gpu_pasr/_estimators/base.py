@@ -25,7 +25,7 @@ from gpu_pasr._inference.fitting import calibrate, deploy
 from gpu_pasr._inference.floor_choice import FloorRequest
 from gpu_pasr._inference.footprint.footprint import inspect_training
 from gpu_pasr._inference.uncertainty import Uncertainty
-from gpu_pasr._intake.intake import Intake
+from gpu_pasr._intake.intake import Intake, take_in
 from gpu_pasr._methods.base import Method
 from gpu_pasr._nuisance.repeats import warn_of_repeats
 from gpu_pasr._nuisance.sampling import redraw_weights
@@ -100,6 +100,14 @@ class PASREstimator(CheckingMixin, JointInferenceMixin, OwnDesignMixin, SavingMi
         """What each column of a prediction stands for; None if a prediction is one number."""
         return None
 
+    def _take_in(
+        self, forest: Any, X: Any, y: Any, sample_weight: Any, groups: Any, prefit: Any = False
+    ) -> Intake:
+        prefit, owner, run = check_flag("prefit", prefit), type(self).__name__, self._resources()
+        return take_in(
+            forest, X, y, sample_weight, prefit=prefit, owner=owner, run=run, groups=groups
+        )
+
     def _fit(
         self, intake: Intake, problem: Problem, y: Floats, limits: Limits | None = None
     ) -> None:
@@ -122,11 +130,12 @@ class PASREstimator(CheckingMixin, JointInferenceMixin, OwnDesignMixin, SavingMi
         backend = redraw_weights(choice.backend, y, key, run)
         y, fit_method = self._prepare_outcome(backend, y, key, run)
         training = deploy(intake, problem, backend, y, key, run)
-        fitted = calibrate(intake, training, fit_method, request)
         fitted = dataclasses.replace(
-            fitted, pipeline_footprint=footprint, target_scale=intake.scale
+            calibrate(intake, training, fit_method, request),
+            pipeline_footprint=footprint,
+            target_scale=intake.scale,
+            outcome_limits=limits,
         )
-        fitted = dataclasses.replace(fitted, outcome_limits=limits)
         self._job(fitted).keep(run)
         self._publish(fitted, choice)
 

@@ -23,7 +23,6 @@ from gpu_pasr._estimators.effects import AverageEffectMixin
 from gpu_pasr._estimators.inputs import native_design, read_indicator, read_quantity
 from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._inference.evaluation.result import Evaluation
-from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.causal import CausalMethod
 from gpu_pasr._nuisance.centring import Centring
@@ -88,16 +87,7 @@ class PASRCausal(AverageEffectMixin, PASREstimator):
         self
         """
         design = native_design(self._given_or_own_forest, "causal")
-        intake = take_in(
-            design,
-            X,
-            y,
-            None,
-            prefit=False,
-            owner=type(self).__name__,
-            run=self._resources(),
-            groups=groups,
-        )
+        intake = self._take_in(design, X, y, None, groups)
         n_rows, n_features = intake.X.shape
         outcomes = _read_y(y, n_rows)
         treatment = _read_treatment(treatment, n_rows)

@@ -29,7 +29,7 @@ def remembers_warnings(fit: _Fit) -> _Fit:
     def remembering(self: Any, *args: Any, **kwargs: Any) -> Any:
         with recorded() as said:
             fit(self, *args, **kwargs)
-        self.fit_warnings_ = tuple(dict.fromkeys(said))
+        self.fit_warnings_ = tuple(said)
         return self
 
     return cast(_Fit, remembering)

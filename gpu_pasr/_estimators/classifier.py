@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.base import ClassifierMixin
 
 from gpu_pasr._core.arrays import Floats, Indices, from_any_library
-from gpu_pasr._core.checks import check_choice, check_flag, check_sample_weight
+from gpu_pasr._core.checks import check_choice, check_sample_weight
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import classes_task, read_classes, read_column
 from gpu_pasr._core.warnings import warn
@@ -20,7 +20,6 @@ from gpu_pasr._estimators.diagnostics import DiagnosticsMixin
 from gpu_pasr._estimators.effects import EffectsMixin
 from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._inference import pointwise
-from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.paper import PaperClassification
 from gpu_pasr._methods.weighted import check_population, fit_classes
@@ -39,7 +38,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, EffectsMixin, PASREstima
     forest : ForestDesign, a scikit-learn, cuML or XGBoost forest, or None
         None is ``ForestDesign()``. A pipeline or search object that ends in a forest also works.
     method : {"calibrated", "paper"}, default="calibrated"
-        "paper" follows the paper's text, and undercovers at rows far from the training rows.
+        "paper" follows the paper's text, and its intervals cover too rarely at new rows.
     prefit : bool, default=False
         Whether `forest` is already fitted, on the data that `fit` will be given.
     {shared_parameters}
@@ -114,17 +113,7 @@ class PASRClassifier(ClassifierMixin, DiagnosticsMixin, EffectsMixin, PASREstima
             raise ValueError("mean_model needs method='calibrated'.")
         check_user_model("mean_model", self.mean_model, "predict_proba")
         check_population(self.population, self.method)
-        prefit = check_flag("prefit", self.prefit)
-        intake = take_in(
-            self.forest,
-            X,
-            y,
-            sample_weight,
-            prefit=prefit,
-            owner=type(self).__name__,
-            run=self._resources(),
-            groups=groups,
-        )
+        intake = self._take_in(self.forest, X, y, sample_weight, groups, self.prefit)
         labels, codes = read_classes(y, len(intake.X))
         weights = check_sample_weight(sample_weight, len(codes))
         problem = intake.problem(classes_task(len(labels)), weights, labels, self.class_weight)

@@ -21,7 +21,8 @@ class DiagnosticsMixin:
     def forest_weights(self, X: Any) -> sparse.csr_array:
         """Return the weight that the deployed forest gives each training row, at each row of X.
 
-        Native backend only. For a scikit-learn forest, these are the weights of its own trees.
+        It needs the native or cuda backend. For a scikit-learn forest, these are the weights of its
+        own trees.
 
         Parameters
         ----------
@@ -37,7 +38,7 @@ class DiagnosticsMixin:
     def diagnose(self, X: Any) -> Diagnostics:
         """Split the forest's variance by source, and measure its resolution, at each row of X.
 
-        Native backend only. It grows three times as many trees as `predict_uncertainty`.
+        It needs the native or cuda backend, and grows the replicates up to three times over.
 
         Parameters
         ----------

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpu_pasr._core.arrays import Floats
+from gpu_pasr._core.checks import is_real
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.task import read_column, read_numbers
 from gpu_pasr.backends.base import UnsupportedForestError
@@ -50,3 +52,17 @@ def read_indicator(values: Any, n_rows: int, name: str, one: str, zero: str) -> 
             f"{name}=(values == {found[-1]!r})."
         )
     return (column == 1).astype(np.float64)
+
+
+def read_points(
+    given: Any, name: str, is_allowed: Callable[[float], bool], expected: str
+) -> Floats:
+    """Quantiles or times: shape (k,), or () for one number. `expected` is for the message."""
+    cells = np.array(given, dtype=object)
+    are_allowed = all(is_real(cell) and is_allowed(cell) for cell in cells.flat)
+    if cells.ndim > 1 or not cells.size or not are_allowed:
+        raise ValueError(f"{name} must be {expected}; got {given!r}.")
+    points = cells.astype(np.float64)
+    if (points.ravel()[1:] <= points.ravel()[:-1]).any():
+        raise ValueError(f"{name} must be in increasing order, without repeats; got {given!r}.")
+    return points

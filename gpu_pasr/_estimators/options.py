@@ -13,7 +13,7 @@ _PARAMETERS = """n_replicates : int or "auto", default="auto"
         The trees in each of the two forests that are grown on a set of simulated outcomes.
     rtol : float or "auto", default="auto"
         The relative standard error of the floor at a typical new row. "auto" is 0.1 under
-        replicates, and whatever a learned floor achieves. A number is always honoured.
+        replicates, and whatever a learned floor achieves. A stated `n_replicates` comes first.
     floor : {"auto", "learned", "replicates"}, default="auto"
         "replicates" measures each row's floor when asked. "learned" models it once, in `fit`, after
         which intervals are quick. "auto" learns it unless the job is small, or another argument

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats
-from gpu_pasr._core.checks import check_sample_weight, is_integer, is_real
+from gpu_pasr._core.checks import check_sample_weight, is_integer
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.limits import Limits
 from gpu_pasr._core.stored import saved
@@ -17,15 +17,17 @@ from gpu_pasr._core.task import Task, mean_task, read_numbers
 from gpu_pasr._core.warnings import warn
 from gpu_pasr._estimators.base import PASREstimator
 from gpu_pasr._estimators.checking import remembers_warnings
-from gpu_pasr._estimators.inputs import native_design
+from gpu_pasr._estimators.inputs import native_design, read_points
 from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._inference.scores import pinball_score
-from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.quantile import QuantileMethod
 from gpu_pasr._methods.weighted import warn_if_weights_follow_outcome
 from gpu_pasr._nuisance.training import Training
 
+_QUANTILES = (
+    "a number strictly between 0 and 1, such as 0.9 for the 90th percentile, or a sequence of them"
+)
 _FEWEST_ROWS_BEYOND = 5
 # Beyond this many deviations from zero, uncentred outcomes would lose digits in float32 sums.
 _FAR_FROM_ZERO = 16
@@ -96,18 +98,9 @@ class PASRQuantileRegressor(PASREstimator):
         -------
         self
         """
-        levels = _read_quantiles(self.quantiles)
+        levels = read_points(self.quantiles, "quantiles", lambda q: 0 < q < 1, _QUANTILES)
         design = native_design(self._given_or_own_forest, "quantile")
-        intake = take_in(
-            design,
-            X,
-            y,
-            sample_weight,
-            prefit=False,
-            owner=type(self).__name__,
-            run=self._resources(),
-            groups=groups,
-        )
+        intake = self._take_in(design, X, y, sample_weight, groups)
         outcomes = read_numbers(y, len(intake.X))
         task = _quantile_task(outcomes, levels)
         problem = intake.problem(task, check_sample_weight(sample_weight, len(outcomes)))
@@ -177,22 +170,6 @@ class PASRQuantileRegressor(PASREstimator):
         weights = check_sample_weight(sample_weight, len(outcomes))
         columns = predictions.reshape(len(outcomes), -1)
         return pinball_score(outcomes, columns, self.quantiles_.ravel(), weights)
-
-
-def _read_quantiles(quantiles: Any) -> Floats:
-    """Return shape (k,), or () for one number."""
-    given = np.array(quantiles, dtype=object)
-    if given.ndim > 1 or given.size == 0 or not all(is_real(q) and 0 < q < 1 for q in given.flat):
-        raise ValueError(
-            "quantiles must be a number strictly between 0 and 1, such as 0.9 for the 90th "
-            f"percentile, or a sequence of them; got {quantiles!r}."
-        )
-    levels = given.astype(np.float64)
-    if (np.diff(levels.ravel()) <= 0).any():
-        raise ValueError(
-            f"quantiles must be in increasing order, without repeats; got {quantiles!r}."
-        )
-    return levels
 
 
 def _quantile_task(y: Floats, levels: Floats) -> Task:

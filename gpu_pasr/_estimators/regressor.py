@@ -11,7 +11,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from gpu_pasr._core.arrays import Floats, from_any_library
-from gpu_pasr._core.checks import check_choice, check_flag, check_sample_weight
+from gpu_pasr._core.checks import check_choice, check_sample_weight
 from gpu_pasr._core.limits import Limits
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import mean_task, read_numbers
@@ -22,7 +22,6 @@ from gpu_pasr._estimators.effects import EffectsMixin
 from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._inference import out_of_bag, pointwise
 from gpu_pasr._inference.uncertainty import Uncertainty
-from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.paper import PaperRegression
 from gpu_pasr._methods.weighted import check_population, fit_regression
@@ -43,7 +42,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, EffectsMixin, PASREstimato
         None is ``ForestDesign()``. It may be in a pipeline, a search object or a
         `TransformedTargetRegressor`.
     method : {"calibrated", "paper"}, default="calibrated"
-        "paper" follows the paper's text, and undercovers at rows far from the training rows.
+        "paper" follows the paper's text, and its intervals cover too rarely at new rows.
     prefit : bool, default=False
         Whether `forest` is already fitted, on the data that `fit` will be given.
     {shared_parameters}
@@ -115,17 +114,7 @@ class PASRRegressor(RegressorMixin, DiagnosticsMixin, EffectsMixin, PASREstimato
         check_user_model("mean_model", self.mean_model, "predict")
         check_user_model("variance_model", self.variance_model, "predict")
         check_population(self.population, self.method)
-        prefit = check_flag("prefit", self.prefit)
-        intake = take_in(
-            self.forest,
-            X,
-            y,
-            sample_weight,
-            prefit=prefit,
-            owner=type(self).__name__,
-            run=self._resources(),
-            groups=groups,
-        )
+        intake = self._take_in(self.forest, X, y, sample_weight, groups, self.prefit)
         outcomes = read_numbers(intake.y, len(intake.X))
         task = mean_task(outcomes)
         problem = intake.problem(task, check_sample_weight(sample_weight, len(outcomes)))

@@ -8,18 +8,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats, Indices
-from gpu_pasr._core.checks import is_real
 from gpu_pasr._core.design import ForestDesign
 from gpu_pasr._core.stored import saved
 from gpu_pasr._core.task import Task
 from gpu_pasr._core.warnings import warn
 from gpu_pasr._estimators.base import PASREstimator
 from gpu_pasr._estimators.checking import remembers_warnings
-from gpu_pasr._estimators.inputs import native_design, read_indicator, read_quantity
+from gpu_pasr._estimators.inputs import native_design, read_indicator, read_points, read_quantity
 from gpu_pasr._estimators.options import document_shared_options
 from gpu_pasr._inference.concordance import concordance
 from gpu_pasr._inference.evaluation.result import Evaluation
-from gpu_pasr._intake.intake import take_in
 from gpu_pasr._methods.base import Method
 from gpu_pasr._methods.survival import SurvivalMethod
 from gpu_pasr._nuisance.training import Training
@@ -99,16 +97,7 @@ class PASRSurvival(PASREstimator):
         self
         """
         design = native_design(self._given_or_own_forest, "survival")
-        intake = take_in(
-            design,
-            X,
-            y,
-            None,
-            prefit=False,
-            owner=type(self).__name__,
-            run=self._resources(),
-            groups=groups,
-        )
+        intake = self._take_in(design, X, y, None, groups)
         time, event = _read_outcome(y, event, len(intake.X))
         times = _default_times(time, event) if self.times is None else _read_times(self.times, time)
         task = Task("survival", points=tuple(times.ravel().tolist()))
@@ -230,28 +219,22 @@ def _default_times(time: Floats, event: Floats) -> Floats:
 
 def _read_times(times: Any, followed: Floats) -> Floats:
     """Return shape (k,), or () for one number."""
-    given = np.array(times, dtype=object)
-    if given.ndim > 1 or given.size == 0 or not all(is_real(t) and t >= 0 for t in given.flat):
-        raise ValueError(
-            f"times must be None, a number from 0 up, or a sequence of such numbers; got {times!r}."
-        )
-    values = given.astype(np.float64)
+    expected = "None, a number from 0 up, or a sequence of such numbers"
+    values = read_points(times, "times", lambda time: time >= 0, expected)
     if values.max() > followed.max():
         raise ValueError(
             f"times reaches {values.max():g}, but the longest follow-up is {followed.max():g}, and "
             "the data say nothing of survival after it. Use earlier times, in the units of y."
         )
-    if (np.diff(values.ravel()) <= 0).any():
-        raise ValueError(f"times must be in increasing order, without repeats; got {times!r}.")
     return values
 
 
 def _warn_if_thin(time: Floats, event: Floats, last: float) -> None:
+    consequence = "so the bands may cover too rarely"
     if (n_events := int(event.sum())) < _FEWEST_EVENTS:
-        cause = f"Only {n_events} of the rows had the event", "Use more data"
+        warn(f"Only {n_events} of the rows had the event, {consequence}. Use more data.")
     elif (n_at_risk := int(np.sum(time >= last))) < _FEWEST_AT_RISK:
-        cause = f"Only {n_at_risk} of the rows were followed to time {last:g}", "Use earlier times"
-    else:
-        return
-    message = "{}, so the bands may cover too rarely. {}.".format(*cause)
-    warn(message)
+        warn(
+            f"Only {n_at_risk} of the rows were followed to time {last:g}, {consequence}. Use "
+            "earlier times."
+        )

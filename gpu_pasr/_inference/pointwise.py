@@ -12,7 +12,7 @@ from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.checks import check_flag, check_level, check_levels
 from gpu_pasr._core.moments import Floors
 from gpu_pasr._core.run import Run
-from gpu_pasr._core.warnings import warn
+from gpu_pasr._core.warnings import recorded, warn
 from gpu_pasr._inference.columns import Columns
 from gpu_pasr._inference.fitted import Call, Fitted
 from gpu_pasr._inference.joint.bands import pointwise_levels
@@ -101,6 +101,7 @@ def _pieces(call: Call, queries: Floats, with_floors: bool) -> Iterator[Piece]:
         yield Piece(chunk, fitted.method, Parts(queries[chunk], deployed), floors, monte_carlo)
 
 
+@recorded()  # or each piece would repeat a warning
 def assemble(
     call: Call,
     pieces: Iterable[Piece],

@@ -50,7 +50,8 @@ class Uncertainty:
     covariance_floor : ndarray
         The variance that no number of trees removes. A negative estimate is reported as zero.
     floor_standard_error : ndarray
-        The floor's error from using finitely many replicates.
+        The floor's error from using finitely many replicates, and from a learned floor's misfit.
+        It leaves out any error in the fitted law of the outcome.
     monte_carlo_variance : ndarray
         The variance that more trees would remove.
     noise_variance : ndarray or None

@@ -39,9 +39,8 @@ def align_columns(
     for row, column in zip(*linear_sum_assignment(-(correlation**2)), strict=True):
         if abs(found := correlation[row, column]) >= _LEAST_CORRELATION:
             n_unmatched -= 1
-            scores = (refitted[held, spares[column]] - source_mean[column]) / source_deviation[
-                column
-            ]
+            centred = refitted[held, spares[column]] - source_mean[column]
+            scores = centred / source_deviation[column]
             aligned[:, places[row]] = (
                 target_mean[row] + np.sign(found) * target_deviation[row] * scores
             )

@@ -118,13 +118,14 @@ class CalibratedClassification(SurfaceMethod):
 
     def reference(self, parts: Parts, run: Run) -> tuple[Floats, Floats]:
         surface = self.read(parts, run).value
-        return surface, self._allowance(parts, surface)
+        return surface, self.allowance(parts, surface)
 
     def margins(self, parts: Parts, levels: Floats, target: str, run: Run) -> Margins:
         reading = self.read(parts, run)
-        return self.truth_margins(parts, reading, self._allowance(parts, reading.value), levels)
+        return self.truth_margins(parts, reading, self.allowance(parts, reading.value), levels)
 
-    def _allowance(self, parts: Parts, surface: Floats) -> Floats:
+    def allowance(self, parts: Parts, surface: Floats) -> Floats:
+        """For the squared error of `surface`, (m, width)."""
         forest, error = parts.deployed.mean, self.surface_error
         noise = np.maximum(surface * (1 - surface), tuned.UNSEEN_CLASS_ROWS / error.n_rows)
         if error.measured_share is None:

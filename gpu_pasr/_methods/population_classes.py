@@ -16,7 +16,7 @@ from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.stored import saved
-from gpu_pasr._methods.base import Parts
+from gpu_pasr._methods.base import Margins, Parts
 from gpu_pasr._methods.bias import BiasAwareMethod
 from gpu_pasr._methods.calibrated import CalibratedClassification
 from gpu_pasr._methods.strata import SumAllowance
@@ -120,6 +120,14 @@ class PopulationClassification(BiasAwareMethod):
         tilts = np.column_stack([weight.at(parts.queries, run) for weight in self.mean_weights])
         errors = np.array([weight.error * weight.level**2 for weight in self.mean_weights])
         return _tilt(*self.sample.reference(parts, run), tilts, errors)
+
+    def margins(self, parts: Parts, levels: Floats, target: str, run: Run) -> Margins:
+        reading, (tilted, allowance) = self.sample.read(parts, run), self.reference(parts, run)
+        # The tilt stretches the models' disagreement as it does their error.
+        before = self.sample.allowance(parts, reading.value)
+        doubt = reading.doubt * np.sqrt(allowance / np.maximum(before, _TINY))
+        reading = reading._replace(value=tilted, doubt=doubt)
+        return self.sample.truth_margins(parts, reading, allowance, levels)
 
 
 def _tilt(

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats, Indices
+from gpu_pasr._core.groups import sum_by_group
 from gpu_pasr._core.stored import saved
 
 _FEWEST_LEVELS = 10
@@ -95,11 +96,11 @@ def _fit_column(
     if groups is not None:
         cells = np.unique(groups * len(levels) + codes, return_inverse=True)[1]
         sizes = np.bincount(cells)[:, None]
-        residuals, slopes = (_sum_by(cells, terms) / sizes for terms in (residuals, slopes))
+        residuals, slopes = (sum_by_group(terms, cells) / sizes for terms in (residuals, slopes))
         codes = codes[np.unique(cells, return_index=True)[1]]
 
     def by_level(terms: Floats) -> Floats:
-        return _sum_by(codes, terms)
+        return sum_by_group(terms, codes)
 
     def over_pairs(terms: Floats) -> Floats:
         """The sum of the products of two different rows' terms, within levels."""
@@ -125,7 +126,3 @@ def _fit_column(
     limit = 5 * np.sqrt(variance)  # one outlier must not carry its whole level away
     fitted = LevelEffects(column, levels, np.clip(effects, -limit, limit), error)
     return fitted, np.clip(of_others, -limit, limit)[cells]
-
-
-def _sum_by(codes: Indices, terms: Floats) -> Floats:
-    return np.column_stack([np.bincount(codes, term) for term in terms.T])

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit
-from sklearn import config_context
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from gpu_pasr._core.arrays import Floats, Indices
@@ -24,6 +23,9 @@ _FOLDS = 5
 _MOST_ROWS = 50_000
 # Fitted numbers are rounded, so that a linear-algebra library's last digits change no replicate.
 _DIGITS = 4
+_NEWTON_STEPS, _SMALL_STEP = 12, 1e-2
+# Newton's method costs as the square of the features. Past this, scikit-learn is quicker.
+_MOST_NEWTON_FEATURES = 40
 
 
 @saved
@@ -69,18 +71,14 @@ def fit_linear(
     deviations = np.maximum(sample.std(axis=0), 0.01)
     sample /= deviations
 
-    # The penalty expects all the features together to explain about as much as the noise.
-    penalty, models, held_out = X.shape[1], [], np.empty((len(X), 1))
+    models, held_out = [], np.empty((len(X), 1))
     for fold in range(_FOLDS):
         kept = fold_of_row[seen] != fold
         if logistic and np.ptp(target[kept]) == 0:
-            slopes, intercept = np.zeros(X.shape[1]), 10 * (2 * target[kept][0] - 1)
+            intercept, slopes = 10 * (2 * target[kept][0] - 1), np.zeros(X.shape[1])
         else:
-            # Light rows stand for a heavy penalty, whose argument differs between releases.
-            solver, weight = (LogisticRegression(), 2) if logistic else (Ridge(), 1)
-            with config_context(assume_finite=True, skip_parameter_validation=True):
-                solver.fit(sample[kept], target[kept], np.full(kept.sum(), weight / penalty))
-            slopes, intercept = solver.coef_.ravel() / deviations, np.ravel(solver.intercept_)[0]
+            intercept, slopes = _fit_fold(sample[kept], target[kept], logistic)
+            slopes = slopes / deviations
         model = LinearModel(logistic, limits, slopes.round(_DIGITS), round(intercept, _DIGITS))
         held_out[fold_of_row == fold] = model.predict(X[fold_of_row == fold], Run())
         models.append(model)
@@ -88,3 +86,32 @@ def fit_linear(
     intercept = float(np.mean([model.intercept for model in models]))
     effects, held_out = fit_level_effects(X, outcomes[:, None], held_out, logistic, groups)
     return LinearModel(logistic, limits, slopes, intercept, effects), held_out
+
+
+def _fit_fold(X: Floats, target: Floats, logistic: bool) -> tuple[float, Floats]:
+    """The intercept and the slopes, from standardised features."""
+    n_rows, n_features = X.shape
+    # The penalty expects all the features together to explain about as much as the noise.
+    penalty = n_features / (2 if logistic else 1)
+    if n_features <= _MOST_NEWTON_FEATURES:
+        design, penalties = np.column_stack([np.ones(n_rows), X]), np.full(n_features, penalty)
+        found = solve_ridge(design, target, np.append(0, penalties), logistic)
+        return found[0], found[1:]
+    solver = LogisticRegression() if logistic else Ridge()
+    # Light rows stand for a heavy penalty, whose argument differs between releases.
+    solver.fit(X, target, np.full(n_rows, 1 / penalty))
+    return np.ravel(solver.intercept_)[0], solver.coef_.ravel()
+
+
+def solve_ridge(design: Floats, target: Floats, penalties: Floats, logistic: bool) -> Floats:
+    """By Newton's method. scikit-learn takes one penalty, and its checks outlast a small fit."""
+    coefficients = np.zeros(design.shape[1])
+    for _ in range(_NEWTON_STEPS if logistic else 1):
+        means = expit(design @ coefficients) if logistic else np.zeros(len(design))
+        weighted = design.T * (means * (1 - means)) if logistic else design.T
+        pull = design.T @ (target - means) - penalties * coefficients
+        step = np.linalg.solve(weighted @ design + np.diag(penalties), pull)
+        coefficients += step
+        if np.abs(step).max() < _SMALL_STEP:
+            break
+    return coefficients

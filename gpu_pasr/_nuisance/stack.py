@@ -78,14 +78,21 @@ def blend_models(
     """Blend (model, held-out predictions) pairs with a forest's predictions. All are (n, width)."""
     average = targets.mean(axis=0)
     candidates = [held_out for _, held_out in fitted] + [forest]
-    design = np.column_stack([(values - average).ravel() for values in candidates])
-    # A model that learned nothing leaves only rounding errors, which would get a huge weight.
-    design[:, np.abs(design).max(axis=0) <= _ROUNDING * np.abs(targets).max()] = 0
-    # Rounded, so that the last digits of a linear-algebra library cannot change the replicates.
-    weights = nnls(design, (targets - average).ravel())[0].round(4)
-    weights /= max(1, weights.sum() / tuned.LARGEST_BLEND_WEIGHT)
+    weights = blend_weights(candidates, targets, average, tuned.LARGEST_BLEND_WEIGHT)
     surface = Surface(tuple(model for model, _ in fitted), weights, average, is_probability)
     effects, held_out = fit_level_effects(
         X, targets, surface.blend(candidates), is_probability, groups
     )
     return replace(surface, level_effects=effects), held_out
+
+
+def blend_weights(
+    candidates: list[Floats], targets: Floats, average: Floats, most: float
+) -> Floats:
+    """Each candidate's weight about the `average`. They are unsigned, and total at `most`."""
+    design = np.column_stack([(values - average).ravel() for values in candidates])
+    # A model that learned nothing leaves only rounding errors, which would get a huge weight.
+    design[:, np.abs(design).max(axis=0) <= _ROUNDING * np.abs(targets).max()] = 0
+    # Rounded, so that the last digits of a linear-algebra library cannot change the replicates.
+    weights = nnls(design, (targets - average).ravel())[0].round(4)
+    return weights / max(1, weights.sum() / most)

@@ -18,6 +18,7 @@ from gpu_pasr._core.run import Run
 from gpu_pasr._core.task import Task
 from gpu_pasr._intake.cross_fitting import CrossFit
 from gpu_pasr.backends.base import Backend, Forest, Predictions, Problem
+from gpu_pasr.backends.weights import has_rows_seldom_out_of_bag
 
 _CROSS_FIT_FOLDS = 5
 CROSS_FIT_TREES = 100
@@ -68,12 +69,15 @@ class Training:
     def held_out(self) -> Predictions:
         """Each row's prediction, (n, width), from trees that saw neither it nor its group.
 
-        These are out of bag where possible, and cross-fitted at rows that every tree drew.
+        These are out of bag where possible, and otherwise cross-fitted.
         """
         if self.cross_fit is not None:
             return self.cross_fit.held_out(self.backend, self.y, self.key, self.run)
         problem, found = self.backend.problem, None
-        if self.groups is None or self.backend.traits.draws_groups:
+        holds_groups_out = self.groups is None or self.backend.traits.draws_groups
+        # A few trees give a heavy row a mean and a variance unlike a new row's, which betray its
+        # weight, and so its outcome, to the helper models.
+        if holds_groups_out and not has_rows_seldom_out_of_bag(problem, self.y):
             found = self.deployed.out_of_bag(self.run)
         shape = (self.n_rows, self.task.width)
         mean = np.full(shape, np.nan) if found is None else found.mean

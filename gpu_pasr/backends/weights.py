@@ -16,6 +16,8 @@ from gpu_pasr._tables.columns import quoted_list
 from gpu_pasr.backends.base import Problem
 
 BALANCED, BALANCED_SUBSAMPLE = "balanced", "balanced_subsample"
+# A row of this many times the mean weight is out of bag in 8% of the trees.
+_HEAVY = 2.5
 
 
 def code_class_weight(class_weight: Any, labels: Any) -> str | tuple[float, ...] | None:
@@ -71,6 +73,14 @@ def row_weights(problem: Problem, y: Floats) -> Floats | None:
     else:
         factors = np.array(problem.class_weight)[codes]
     return factors if weights is None else factors * weights
+
+
+def has_rows_seldom_out_of_bag(problem: Problem, y: Floats) -> bool:
+    """Whether the bootstrap draws some rows so often that hardly a tree leaves them out."""
+    if not (problem.draws_by_weight and getattr(problem.forest, "bootstrap", False)):
+        return False
+    weights = row_weights(problem, y)
+    return weights is not None and bool(weights.max() > _HEAVY * weights.mean())
 
 
 def samples_a_share_of_weight(problem: Problem) -> bool:

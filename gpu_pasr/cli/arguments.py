@@ -202,9 +202,9 @@ def _add_design_options(parser: argparse.ArgumentParser) -> None:
     add("--trees", type=values.at_least(1), metavar="N", help="trees in the forest (default: 500)")
     add(
         "--max-features",
-        type=values.number("auto", "sqrt", "log2"),
+        type=values.number("auto", "sqrt", "sqrt+20", "log2"),
         metavar="SIZE",
-        help="features tried at a split; or auto, sqrt or log2",
+        help="features tried at a split; or auto, sqrt, sqrt+20 or log2",
     )
     for option, purpose in (
         ("--min-samples-leaf", "fewest rows in a leaf (default: 1; survival 10; other tasks 5)"),

@@ -16,7 +16,7 @@ from gpu_pasr._core.files import check_writable
 from gpu_pasr._tables.columns import NUMBER, quoted_list
 from gpu_pasr._tables.encoder import TableEncoder
 from gpu_pasr.cli.arguments import DESIGN, ESTIMATOR, ROLES
-from gpu_pasr.cli.reading.frames import Query, Training, read_query, read_training
+from gpu_pasr.cli.reading.frames import Query, TrainingTable, read_query, read_training
 from gpu_pasr.cli.reading.table import Dialect, ReadOptions
 from gpu_pasr.cli.writing import check_table_format, refuse_overwrite, write_table
 
@@ -48,7 +48,7 @@ class Work:
         fields = dataclasses.fields(ReadOptions)
         self.reading = ReadOptions(**{field.name: getattr(args, field.name) for field in fields})
         roles = _given(args, {role: role for role in ("target", *ROLES)})
-        self.training: Training | None = None
+        self.training: TrainingTable | None = None
         if args.model is None:
             self.training = read_training(
                 args.train,
@@ -140,7 +140,7 @@ def _new_model(args: Namespace, task: str) -> Any:
     return model.set_params(**design)
 
 
-def _describe_training(training: Training, encoder: TableEncoder) -> Iterator[str]:
+def _describe_training(training: TrainingTable, encoder: TableEncoder) -> Iterator[str]:
     X = training.X
     kinds = pd.Series([column.kind for column in encoder.columns], index=X.columns)
     features = [

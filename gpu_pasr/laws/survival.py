@@ -54,9 +54,11 @@ class Hazards:
 
     def survival_around(self, times: Floats) -> tuple[Floats, Floats]:
         """Each row's survival just before and just after its own `times`, (k, n)."""
-        return np.exp(-self._cumulative_by_row(times, "left")), np.exp(
-            -self._cumulative_by_row(times, "right")
+        before, after = (
+            self._cumulative_by_row(times, "left"),
+            self._cumulative_by_row(times, "right"),
         )
+        return np.exp(-before), np.exp(-after)
 
     def survival(self, times: Floats) -> Floats:
         return np.exp(-self.cumulative(times))

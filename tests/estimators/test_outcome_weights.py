@@ -20,6 +20,7 @@ from gpu_pasr._core.task import Task, classes_task
 from gpu_pasr._methods.conformal import upper_tail
 from gpu_pasr._methods.population_classes import _tilt
 from gpu_pasr._nuisance.sampling import redraw_weights
+from gpu_pasr._nuisance.training import Training
 from gpu_pasr.backends.base import Problem
 from gpu_pasr.backends.choice import choose_backend
 from gpu_pasr.laws.gaussian import GaussianLaw
@@ -125,6 +126,29 @@ def test_intervals_for_the_weighted_population_cover_it(name, tmp_path):
         assert abs(width / (2 * 1.96) - 1) < 0.12
         assert abs(model.predict_uncertainty(new).noise_variance.mean() - 1) < 0.2
         assert abs(model.evaluate().to_frame().coverage.iloc[3] - 0.95) < 0.01
+
+
+def test_a_heavy_row_is_held_out_as_fully_as_a_light_one():
+    # The weights reach a tenth of the rows at random, so only their few trees could set them apart.
+    is_heavy = np.arange(500) % 10 == 0
+    problem = Problem(X, DESIGN, Task(), np.where(is_heavy, 8.0, 1), draws_by_weight=True)
+    held_out = Training.grow(choose_backend(problem, "native").backend, Y, 0, Run()).held_out
+    heavy, light = held_out.tree_variance[is_heavy], held_out.tree_variance[~is_heavy]
+    error = light.std() * np.sqrt(1 / len(heavy) + 1 / len(light))
+    assert abs(heavy.mean() - light.mean()) < 3 * error
+
+
+@pytest.mark.slow
+def test_the_tail_that_is_thinly_sampled_gets_its_share_of_misses():
+    misses = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        model = PASRRegressor(ForestDesign(200, min_samples_leaf=10), population="weighted", **TINY)
+        model.fit(*draw_sample(rng, "Chance rising with y", 1000))
+        new = rng.random((3000, 4))
+        misses.append(np.mean(draw_outcomes(rng, new, False) < model.predict_interval(new)[:, 0]))
+    # About six heavy rows lie beyond the bound, so one fit's share varies as a Gamma(6) does.
+    assert abs(np.mean(misses) - 0.025) < 3 * 0.025 / np.sqrt(6 * len(misses))
 
 
 def test_a_tilt_of_three_classes_follows_simulated_counts():

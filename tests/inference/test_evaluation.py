@@ -20,7 +20,7 @@ import gpu_pasr
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning, interval_scorer
 from gpu_pasr._inference.evaluation import evidence, slices
 from gpu_pasr._inference.evaluation.table import tabulate
-from gpu_pasr._inference.evaluation.words import Reading
+from gpu_pasr._inference.evaluation.words import Findings
 from gpu_pasr._tables.columns import ColumnCoding
 from tests.inference.kinds import QUANTILES, SMALL, SOME_SLOW, TIMES, draw, fitted, unfitted
 
@@ -109,7 +109,7 @@ def test_a_low_level_that_falls_short_is_named_without_failing_the_model():
     y = np.random.default_rng(0).normal(size=2000)
     bounds = np.broadcast_to([[-0.5, -1.96], [0.5, 1.96]], (2000, 2, 2))
     table = tabulate(evidence.of_outcomes(y, 0 * y, bounds, [0.5, 0.95], np.ones(2000)), [], None)
-    reading = Reading("outcome", table)
+    reading = Findings("outcome", table)
     assert list(table["finding"]) == ["low", "ok"] and not reading.is_fault(table).any()
     assert "narrower ones cover too rarely" in reading.headline()
     assert "The 50% intervals held only 3" in reading.of_whole()

@@ -33,6 +33,15 @@ def test_the_result_is_like_that_at_new_rows_and_survives_saving(kind, tmp_path)
         assert loaded.oob_uncertainty(0.9).to_frame().equals(table)
 
 
+def test_a_warning_is_not_repeated_for_each_fold():
+    X = np.random.default_rng(0).normal(size=(30, 3))
+    model = PASRRegressor(ForestDesign(20), n_replicates=4, trees_per_forest=2, random_state=0)
+    model.fit(X[:, 1:], X[:, 0])
+    with pytest.warns(gpu_pasr.PASRWarning) as said:
+        model.oob_uncertainty(0.99)
+    assert sum("too few to calibrate" in str(warning.message) for warning in said) == 1
+
+
 @pytest.mark.slow
 def test_predictions_and_scores_are_scikit_learns_own():
     for kind, forest, make, name in (

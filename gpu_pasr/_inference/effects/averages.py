@@ -10,7 +10,8 @@ import numpy as np
 from scipy import stats
 
 from gpu_pasr._core.arrays import Floats
-from gpu_pasr._inference.effects.cross_fit import Rows
+from gpu_pasr._core.groups import sum_by_group
+from gpu_pasr._inference.effects.blend import Rows
 
 FEWEST_ROWS, FEWEST_GROUPS = 20, 5
 _LARGEST_LEVERAGE = 0.75
@@ -40,7 +41,7 @@ class Average:
         factors = factors / np.sum(factors * steps)
         value = factors @ values
         terms = factors[:, None] * (values - np.multiply.outer(steps, value))
-        influence = np.column_stack([np.bincount(rows.groups, term) for term in terms.T])
+        influence = sum_by_group(terms, rows.groups)
         # A group pulls the average toward itself, which shrinks its own term.
         leverage = np.clip(np.bincount(rows.groups, factors * steps), 0, _LARGEST_LEVERAGE)
         load = np.asarray(np.bincount(rows.groups, factors**2), float)

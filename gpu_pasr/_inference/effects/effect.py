@@ -25,7 +25,7 @@ from gpu_pasr._inference.effects.averages import (
     require_enough,
     t_tests,
 )
-from gpu_pasr._inference.effects.cross_fit import Rows
+from gpu_pasr._inference.effects.blend import Rows
 from gpu_pasr._inference.effects.feature_model import (
     draw_donors,
     fit_category_model,
@@ -33,8 +33,9 @@ from gpu_pasr._inference.effects.feature_model import (
 )
 from gpu_pasr._inference.effects.results import Effect
 from gpu_pasr._inference.effects.study import Study
-from gpu_pasr._inference.effects.subgroups import label_of, read_subgroups
+from gpu_pasr._inference.effects.subgroups import read_subgroups
 from gpu_pasr._tables.columns import CATEGORY, DATE, DURATION, quoted_list
+from gpu_pasr._tables.decoding import label_of
 
 SCALES = ("difference", "risk_ratio", "odds_ratio")
 _DRAWS = 16

@@ -15,7 +15,7 @@ import numpy as np
 from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.keys import derive
 from gpu_pasr._core.run import Run
-from gpu_pasr._inference.effects.cross_fit import CrossFit, Rows
+from gpu_pasr._inference.effects.blend import HeldOutBlend, Rows
 from gpu_pasr._inference.effects.study import Study
 from gpu_pasr.laws.base import uniform_draws
 
@@ -33,7 +33,7 @@ class CategoryModel:
     residuals : ndarray of shape (n,)
         Where the row's own level falls in its distribution. They are uniform if that is right.
     relative_error : callable
-        Measures `CrossFit.relative_error`.
+        Measures `HeldOutBlend.relative_error`.
     """
 
     levels: Floats
@@ -56,7 +56,7 @@ class NumberModel:
     """Each row's held-out `mean`, (n,), and the `residuals` from it, which are NaN where missing.
 
     `values` holds the column's distinct values in increasing order, and `relative_error` measures
-    `CrossFit.relative_error`.
+    `HeldOutBlend.relative_error`.
     """
 
     mean: Floats
@@ -119,7 +119,9 @@ def _held_out(
 ) -> tuple[Floats, Callable[[], float]]:
     X, n_levels = np.delete(study.X, without, axis=1), np.delete(study.n_levels, without)
     key = derive(study.key, 1, *without)
-    model = CrossFit.fit(rows, X, n_levels, targets, is_probability, key, run, quick_folds=n_folds)
+    model = HeldOutBlend.fit(
+        rows, X, n_levels, targets, is_probability, key, run, quick_folds=n_folds
+    )
     return model.held_out, functools.partial(model.relative_error, rows, targets, run)
 
 

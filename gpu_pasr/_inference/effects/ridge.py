@@ -9,15 +9,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from gpu_pasr._core.arrays import Floats, Indices
 from gpu_pasr._core.keys import shuffled
 from gpu_pasr._core.run import Run
+from gpu_pasr._nuisance.linear import solve_ridge
 
 _MOST_LEVELS, _MOST_SLOPES, _MOST_CELLS = 300, 2000, 2**23
 _LEVEL_PENALTY = 2.0
-_NEWTON_STEPS, _SMALL_STEP = 12, 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,20 +94,6 @@ def fit_ridges(
     for fold, own in enumerate(found):
         is_kept = folds[rows] != fold
         for column, target in enumerate(targets[rows[is_kept]].T):
-            own[:, column] = _newton(design[is_kept], target, penalties, logistic)
+            own[:, column] = solve_ridge(design[is_kept], target, penalties, logistic)
     slopes = np.split(found[:, 1:], np.cumsum(widths)[:-1], axis=1)
     return [Ridges(found[:, 0], dict(enumerate(zip(codings, slopes, strict=True))))]
-
-
-def _newton(design: Floats, target: Floats, penalties: Floats, logistic: bool) -> Floats:
-    """scikit-learn's solvers take one penalty, and their checks cost more than these fits."""
-    coefficients = np.zeros(design.shape[1])
-    for _ in range(_NEWTON_STEPS if logistic else 1):
-        means = expit(design @ coefficients) if logistic else np.zeros(len(design))
-        weighted = design.T * (means * (1 - means)) if logistic else design.T
-        pull = design.T @ (target - means) - penalties * coefficients
-        step = np.linalg.solve(weighted @ design + np.diag(penalties), pull)
-        coefficients += step
-        if np.abs(step).max() < _SMALL_STEP:
-            break
-    return coefficients

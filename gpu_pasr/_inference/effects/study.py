@@ -15,7 +15,7 @@ from gpu_pasr._core.checks import is_integer
 from gpu_pasr._core.keys import Purpose, derive
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.task import mean_task
-from gpu_pasr._inference.effects.cross_fit import CrossFit, Rows
+from gpu_pasr._inference.effects.blend import HeldOutBlend, Rows
 from gpu_pasr._inference.effects.user_columns import Feature, user_columns
 from gpu_pasr._inference.fitted import Call, Fitted
 from gpu_pasr._methods.causal import CausalMethod
@@ -69,12 +69,12 @@ class Study:
         """Each column's number of categories, or 0."""
         return np.array([len(coding.levels) for coding in self.codings], np.intp)
 
-    def outcome_model(self, run: Run) -> CrossFit:
+    def outcome_model(self, run: Run) -> HeldOutBlend:
         """The mean of the outcome given every column. It is fitted once."""
         if "model" not in self._kept:
             arguments = self.X, self.n_levels, self.targets, self.is_probability
             key = derive(self.seed, Purpose.BOOSTING)
-            model = CrossFit.fit(self.rows, *arguments, key, run, boosted=self.boosted)
+            model = HeldOutBlend.fit(self.rows, *arguments, key, run, boosted=self.boosted)
             self._kept["model"] = model
         return self._kept["model"]
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from gpu_pasr._core.arrays import Floats, from_any_library
 from gpu_pasr._inference.effects.study import Study
-from gpu_pasr._tables.columns import BOOLEAN, CATEGORY, DATE, DURATION, ColumnCoding
+from gpu_pasr._tables.columns import CATEGORY, ColumnCoding
+from gpu_pasr._tables.decoding import label_of
 
 _MOST_VALUES, _MOST_SUBGROUPS = 10, 50
 
@@ -81,16 +82,3 @@ def _members(values: Floats, coding: ColumnCoding) -> dict[Any, np.ndarray]:
 def _span(values: Floats, coding: ColumnCoding, digits: int) -> str:
     ends = (label_of(value, coding) for value in np.unique([values.min(), values.max()]))
     return " to ".join(f"{end:.{digits}g}" if isinstance(end, float) else str(end) for end in ends)
-
-
-def label_of(value: float, coding: ColumnCoding) -> Any:
-    """A coded cell as the user would know it."""
-    if coding.kind == CATEGORY:
-        return coding.levels[int(value)]
-    if coding.kind == BOOLEAN:
-        return bool(value)
-    if coding.kind == DATE:
-        return pd.Timestamp(coding.origin + value, unit="s", tz="UTC" if coding.zoned else None)
-    if coding.kind == DURATION:
-        return pd.Timedelta(value, unit="s")
-    return int(value) if float(value).is_integer() and abs(value) < 2**53 else float(value)

@@ -25,11 +25,11 @@ from gpu_pasr._inference.footprint.view import Cells, View
 from gpu_pasr._tables.columns import ColumnCoding
 
 LEVELS = (0.5, 0.8, 0.9, 0.95)
-#: From the queries and their groups to the outcomes, in the form of `Rows.y`.
+#: From the queries and their groups to the outcomes, in the form of `JudgedRows.y`.
 ReadOutcome = Callable[[Floats, Indices | None], Floats]
 
 
-class Rows(NamedTuple):
+class JudgedRows(NamedTuple):
     """The rows to check, with the model's answers.
 
     `y` is as a forest is grown on it, but in the user's units. `arrays` is as `Assembled` has it.
@@ -76,7 +76,7 @@ def evaluate(
     )
 
 
-def _training_rows(call: Call, levels: list[float], target: str) -> Rows:
+def _training_rows(call: Call, levels: list[float], target: str) -> JudgedRows:
     fitted, problem, task = call.fitted, call.fitted.backend.problem, call.fitted.task
     record = fitted.require_training("Evaluating out of bag")
     y = record.y * [[task.scale], [1]] if target == "effect" else task.to_original_units(record.y)
@@ -84,7 +84,7 @@ def _training_rows(call: Call, levels: list[float], target: str) -> Rows:
     footprint = fitted.pipeline_footprint
     columns = _columns(call, footprint.cells if footprint else None, record.queries(problem))
     weights, outside = fitted.method.population_weights, np.zeros(len(problem.X), bool)
-    return Rows(fitted.on_scale_of_y(y), arrays, columns, problem.groups, weights, outside)
+    return JudgedRows(fitted.on_scale_of_y(y), arrays, columns, problem.groups, weights, outside)
 
 
 def _new_rows(
@@ -95,7 +95,7 @@ def _new_rows(
     sample_weight: Any,
     levels: list[float],
     target: str,
-) -> Rows:
+) -> JudgedRows:
     fitted, queries, footprint = call.fitted, call.queries(X), call.fitted.footprint
     codes = read_groups(groups)
     if codes is not None and len(codes) != len(queries):
@@ -116,7 +116,7 @@ def _new_rows(
     outside = mark_outside(footprint, values)
     arrays = pointwise.infer(call, queries, levels, target, whole=False).arrays
     cells = footprint.view.spell_out(fitted.features, X) if footprint.is_before_pipeline else None
-    return Rows(y, arrays, _columns(call, cells, queries), codes, weights, outside, n_seen)
+    return JudgedRows(y, arrays, _columns(call, cells, queries), codes, weights, outside, n_seen)
 
 
 def _columns(call: Call, before_pipeline: Cells | None, matrix: Floats) -> list[Column]:
@@ -126,7 +126,7 @@ def _columns(call: Call, before_pipeline: Cells | None, matrix: Floats) -> list[
     return list(itertools.starmap(Column, cells))
 
 
-def _gather(call: Call, rows: Rows, levels: list[float], target: str) -> Evidence:
+def _gather(call: Call, rows: JudgedRows, levels: list[float], target: str) -> Evidence:
     y, prediction, bounds = rows.y, rows.arrays["prediction"], rows.arrays["bounds"]
     n_rows, task = len(prediction), call.fitted.task
     weights = np.ones(n_rows) if rows.weights is None else rows.weights
@@ -147,7 +147,7 @@ def _gather(call: Call, rows: Rows, levels: list[float], target: str) -> Evidenc
     )
 
 
-def _slices(found: Evidence, rows: Rows, target: str) -> Iterator[Slice]:
+def _slices(found: Evidence, rows: JudgedRows, target: str) -> Iterator[Slice]:
     own = list(slices.by_predictions(found.predictions))
     if target == "outcome":
         own += slices.cut(Column("interval width", ColumnCoding(), found.averaged["width"][:, -1]))

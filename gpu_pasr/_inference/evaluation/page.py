@@ -13,9 +13,9 @@ from gpu_pasr._inference.evaluation import charts
 from gpu_pasr._inference.evaluation.charts import add
 from gpu_pasr._inference.evaluation.slices import PREDICTION
 from gpu_pasr._inference.evaluation.table import OK
-from gpu_pasr._inference.evaluation.words import Reading
-from gpu_pasr._inference.footprint.view import show_value
+from gpu_pasr._inference.evaluation.words import Findings
 from gpu_pasr._tables.columns import ColumnCoding
+from gpu_pasr._tables.decoding import show_value
 
 _TITLE = "Can these intervals be trusted?"
 _WORST_SHOWN, _MOST_LISTED, _MOST_CHARTS = 10, 500, 6
@@ -64,7 +64,7 @@ summary { cursor: pointer; margin-top: 1rem }
 
 
 def render(
-    reading: Reading, scope: str, verdict: str, warnings: Sequence[str], passed: bool
+    findings: Findings, scope: str, verdict: str, warnings: Sequence[str], passed: bool
 ) -> str:
     page = Element("html", lang="en")
     head, body = add(page, "head"), add(page, "body")
@@ -82,19 +82,19 @@ def render(
     listed = add(body, "ul") if warnings else add(body, "p", "There were none.")
     for message in warnings:
         add(listed, "li", message)
-    _add_whole(body, reading)
-    if not reading.slices.empty:
-        _add_slices(body, reading)
+    _add_whole(body, findings)
+    if not findings.slices.empty:
+        _add_slices(body, findings)
     return "<!doctype html>\n" + tostring(page, encoding="unicode", method="html")
 
 
-def _marked(reading: Reading, checks: pd.DataFrame) -> pd.DataFrame:
-    kinds = [reading.is_fault(checks), checks["finding"] != OK]
+def _marked(findings: Findings, checks: pd.DataFrame) -> pd.DataFrame:
+    kinds = [findings.is_fault(checks), checks["finding"] != OK]
     return checks.assign(mark=np.select(kinds, ["fault", "off"], "sound"))
 
 
-def _add_whole(body: Element, reading: Reading) -> None:
-    target, whole = reading.target, _marked(reading, reading.whole)
+def _add_whole(body: Element, findings: Findings) -> None:
+    target, whole = findings.target, _marked(findings, findings.whole)
     add(body, "h2", "Coverage" if target == "outcome" else "Calibration")
     key = (
         "The dashed line is what the model promises, and a grey bar holds 95% of what chance alone "
@@ -108,23 +108,23 @@ def _add_whole(body: Element, reading: Reading) -> None:
     elif target == "quantile":
         charts.diagonal(grid, whole, "All rows", ("quantile", "outcomes below it"), True)
     else:
-        bins = _marked(reading, reading.table[reading.table["by"] == PREDICTION])
+        bins = _marked(findings, findings.table[findings.table["by"] == PREDICTION])
         shown = np.unique(np.linspace(0, len(whole) - 1, _MOST_CHARTS).round().astype(int))
         for place in shown:
             row = whole.iloc[place]
             own = bins if len(whole) == 1 else bins[bins["label"] == row["label"]]
-            title, axes = _sentence(reading.check(row)), ("predicted", "observed")
+            title, axes = _sentence(findings.check(row)), ("predicted", "observed")
             checks = whole.iloc[[place]] if own.empty else own
             charts.diagonal(grid, checks, title, axes, target != "effect")
-    _add_table(body, reading, whole, lambda row: _sentence(reading.check(row)))
+    _add_table(body, findings, whole, lambda row: _sentence(findings.check(row)))
     scores = "A lower score is better." if target != "effect" else ""
     if target == "outcome":
         scores = "The interval score is the width plus a penalty for each miss; lower is better."
     add(body, "p", f"Widths are means. {scores}", "note")
 
 
-def _add_slices(body: Element, reading: Reading) -> None:
-    tested = _marked(reading, reading.slices)
+def _add_slices(body: Element, findings: Findings) -> None:
+    tested = _marked(findings, findings.slices)
     worst = tested.head(_WORST_SHOWN)
     add(body, "h2", "The worst slices")
     key = (
@@ -136,7 +136,7 @@ def _add_slices(body: Element, reading: Reading) -> None:
     for _, row in worst.iterrows():
         line = add(body, "div", kind="slice")
         words = add(line, "div", row["slice"])
-        add(words, "span", f"{row['rows']:,} rows: {reading.comparison(row)}.", "note")
+        add(words, "span", f"{row['rows']:,} rows: {findings.comparison(row)}.", "note")
         cells.append(add(line, "div"))
     charts.strips(worst, cells)
     details = add(body, "details")
@@ -144,28 +144,28 @@ def _add_slices(body: Element, reading: Reading) -> None:
     add(details, "summary", f"{extent} {len(tested):,} checks on slices")
     _add_table(
         details,
-        reading,
+        findings,
         tested.head(_MOST_LISTED),
-        lambda row: f"{row['slice']}: {reading.check(row)}",
+        lambda row: f"{row['slice']}: {findings.check(row)}",
     )
 
 
 def _add_table(
-    parent: Element, reading: Reading, checks: pd.DataFrame, name: Callable[[Any], str]
+    parent: Element, findings: Findings, checks: pd.DataFrame, name: Callable[[Any], str]
 ) -> None:
     def span(low: str, high: str) -> Callable[[Any], str]:
-        return lambda row: f"{reading.number(row[low])} to {reading.number(row[high])}"
+        return lambda row: f"{findings.number(row[low])} to {findings.number(row[high])}"
 
     def quantity(column: str) -> Callable[[Any], str]:
         return lambda row: show_value(row[column], ColumnCoding())
 
     columns = {
         "Check": name,
-        "Observed": lambda row: reading.number(row["observed"]),
+        "Observed": lambda row: findings.number(row["observed"]),
         "Range of chance": span("chance_lower", "chance_upper"),
     }
-    if reading.target != "outcome":
-        columns["Expected"] = lambda row: reading.number(row["expected"])
+    if findings.target != "outcome":
+        columns["Expected"] = lambda row: findings.number(row["expected"])
         columns["Intervals give"] = span("lower", "upper")
     columns["Width"] = quantity("width")
     columns |= {title: quantity(score) for score, title in _SCORES.items() if score in checks}

@@ -11,7 +11,7 @@ import pandas as pd
 from gpu_pasr._core.files import atomic_write
 from gpu_pasr._core.stored import pickled
 from gpu_pasr._inference.evaluation.page import render
-from gpu_pasr._inference.evaluation.words import Reading
+from gpu_pasr._inference.evaluation.words import Findings
 
 # A few training rows among many new ones hardly move the figures.
 _TOLERATED_TRAINING_SHARE = 0.05
@@ -49,8 +49,8 @@ class Evaluation:
     _table: pd.DataFrame
 
     @property
-    def _reading(self) -> Reading:
-        return Reading(self.target, self._table)
+    def _findings(self) -> Findings:
+        return Findings(self.target, self._table)
 
     @property
     def _is_flattered(self) -> bool:
@@ -59,25 +59,25 @@ class Evaluation:
     @property
     def passed(self) -> bool:
         """Whether the rows were new, and no check at the highest level fails the intervals."""
-        return not (self._is_flattered or self._reading.is_fault(self._table).any())
+        return not (self._is_flattered or self._findings.is_fault(self._table).any())
 
     @property
     def worst_slice(self) -> str | None:
         """The slice on which the model did worst, be that by chance; None with too few rows."""
-        return next(iter(self._reading.slices["slice"]), None)
+        return next(iter(self._findings.slices["slice"]), None)
 
     @property
     def verdict(self) -> str:
         """The findings in plain words. The first line sums them up."""
-        reading = self._reading
-        lines = [reading.headline(), reading.of_whole(), reading.of_slices()]
+        findings = self._findings
+        lines = [findings.headline(), findings.of_whole(), findings.of_slices()]
         if self._is_flattered:
             lines[0] = "The model was trained on these rows, so this check cannot be trusted."
         elif self.passed and self.warnings:
             lines[0] += " Read the warnings too."
         if self.n_outside:
             lines.append(f"{self.n_outside:,} of the rows lie clearly beyond the training data.")
-        return "\n".join(filter(None, [*lines, " ".join(reading.limits(self.is_out_of_bag))]))
+        return "\n".join(filter(None, [*lines, " ".join(findings.limits(self.is_out_of_bag))]))
 
     def to_frame(self) -> pd.DataFrame:
         """Return every check.
@@ -114,18 +114,18 @@ class Evaluation:
         ----------
         path : str or path
         """
-        page = render(self._reading, self._scope(), self.verdict, self.warnings, self.passed)
+        page = render(self._findings, self._scope(), self.verdict, self.warnings, self.passed)
         with atomic_write(path) as file:
             file.write(page.encode(errors="replace"))
 
     def _scope(self) -> str:
         rows = "training rows, out of bag" if self.is_out_of_bag else "rows"
         groups = "" if self.n_groups is None else f", in {self.n_groups:,} groups"
-        subject = self._reading.subject
+        subject = self._findings.subject
         return f"{self.estimator}'s intervals for {subject}, on {self.n_rows:,} {rows}{groups}"
 
     def __repr__(self) -> str:
-        whole = self.to_frame().loc[self._reading.whole.index]
+        whole = self.to_frame().loc[self._findings.whole.index]
         shown = whole.drop(columns=["slice", "by", "rows", "groups", "p_value"], errors="ignore")
         verdict = (textwrap.fill(line, 100) for line in self.verdict.split("\n"))
         table = shown.to_string(index=False, float_format="{:.4g}".format)

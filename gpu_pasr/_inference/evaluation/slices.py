@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_pasr._core.arrays import Floats
-from gpu_pasr._inference.footprint.view import show_value
 from gpu_pasr._tables.columns import BOOLEAN, CATEGORY, ColumnCoding
+from gpu_pasr._tables.decoding import show_value
 
 ALL_ROWS, PREDICTION = "all rows", "prediction"
 _FEWEST_ROWS = 20

@@ -39,7 +39,7 @@ _LIMITS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Findings:
     """The table of checks for one `target`, read out."""
 
     target: str

@@ -9,8 +9,8 @@ from scipy.stats import betabinom
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.warnings import warn
 from gpu_pasr._inference.footprint.footprint import Footprint
-from gpu_pasr._inference.footprint.view import show_value
 from gpu_pasr._tables.columns import ColumnCoding
+from gpu_pasr._tables.decoding import show_value
 
 # One fresh value in n passes the range. A batch may have this share of those far out by chance.
 _FREAK_SHARE = 0.1

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import contextlib
-import datetime
-import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from gpu_pasr._core.arrays import Floats
 from gpu_pasr._core.stored import pickled
 from gpu_pasr._intake.intake import Features
-from gpu_pasr._tables.columns import BOOLEAN, CATEGORY, DATE, DURATION, ColumnCoding
+from gpu_pasr._intake.probing import moved_outputs
+from gpu_pasr._tables.columns import CATEGORY, ColumnCoding
 from gpu_pasr._tables.encoder import as_table, names_of
+from gpu_pasr._tables.frames import as_frame
 
 # Probing takes time as the square of the columns. A wider table is judged after its pipeline.
 _MOST_COLUMNS = 500
-_PROBES = 8
+_PROBES = 12
 # Text with more distinct values than this is no category worth keeping.
 _MOST_LEVELS = 1000
 #: Each column's label, coding and values.
@@ -88,22 +86,6 @@ class View:
         return values
 
 
-def show_value(value: float, coding: ColumnCoding, span: float = 0.0) -> str:
-    """A coded cell as its user knows it, with digits enough to place it within a `span`."""
-    if coding.kind == DATE:
-        moment = str(np.datetime64(coding.origin + round(value), "s")).replace("T", " ")
-        return moment.removesuffix(" 00:00:00") + " UTC" * coding.zoned
-    if coding.kind == DURATION:
-        return str(datetime.timedelta(seconds=value))
-    if coding.kind == CATEGORY:
-        return repr(coding.levels[int(value)])
-    if coding.kind == BOOLEAN:
-        return str(bool(value))
-    size = math.log10(abs(value)) if 0 < abs(value) < 1e15 else 0
-    to_place = size - math.log10(span) + 3 if 0 < span < math.inf else 0
-    return f"{value:.{int(min(max(4, size + 1, to_place), 15))}g}"
-
-
 def _numbers(column: pd.Series, coding: ColumnCoding) -> Any:
     if coding.kind != CATEGORY:
         return coding.encode(column, "")
@@ -113,10 +95,9 @@ def _numbers(column: pd.Series, coding: ColumnCoding) -> Any:
 def _frame(features: Features, X: Any) -> pd.DataFrame | None:
     """The columns that the pipeline takes, in its order."""
     try:
-        table = as_table(X, "")
+        frame = as_frame(as_table(X, ""))
     except (TypeError, ValueError):  # sparse, on a device, or a list of documents
         return None
-    frame = table.to_pandas() if isinstance(table, nw.DataFrame) else pd.DataFrame(table)
     if features.names and (found := names_of(frame)):
         return frame.iloc[:, [found.index(name) for name in features.names]]
     return frame if frame.shape[1] == features.n_features else None
@@ -124,29 +105,9 @@ def _frame(features: Features, X: Any) -> pd.DataFrame | None:
 
 def _used_columns(features: Features, frame: pd.DataFrame, X: Any) -> list[int]:
     """Those whose cells move the pipeline's output. An id that it drops is of no concern."""
-    n_columns = frame.shape[1]
-    spread = np.linspace(0, len(frame) - 1, _PROBES).astype(np.intp)
-    # A block of the same few rows for each column to vary in, and a last one to compare with.
-    probes = frame.iloc[np.tile(spread, n_columns + 1)].reset_index(drop=True)
-    for position in range(n_columns):
-        rows, column = np.tile(spread, (n_columns + 1, 1)), frame.iloc[:, position]
-        with contextlib.suppress(TypeError):  # cells that have no order
-            rows[position] = column.reset_index(drop=True).sort_values().index[spread]
-        rows[position] = np.roll(rows[position], 1)  # or a sorted column would not change
-        probes.isetitem(position, column.iloc[rows.ravel()].reset_index(drop=True))
+    every = range(frame.shape[1])
     try:
-        with warnings.catch_warnings(action="ignore"):
-            output = features.transform(_like(X, probes), "")
+        moved = moved_outputs(features, X, frame, every, _PROBES)
     except Exception:  # a user's step may refuse made-up rows in any way
-        return list(range(n_columns))
-    blocks = output.reshape(n_columns + 1, -1)
-    return np.flatnonzero(~np.isclose(blocks, blocks[-1], equal_nan=True).all(axis=1)).tolist()
-
-
-def _like(X: Any, frame: pd.DataFrame) -> Any:
-    """`frame` as the kind of table that `X` is."""
-    if isinstance(X, pd.DataFrame):
-        return frame
-    if isinstance(table := nw.from_native(X, pass_through=True), nw.DataFrame):
-        return nw.from_arrow(frame, backend=table.implementation).to_native()
-    return frame.to_numpy()
+        return list(every)
+    return np.flatnonzero(moved.any(axis=1)).tolist()

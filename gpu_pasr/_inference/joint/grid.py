@@ -10,7 +10,6 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -21,6 +20,7 @@ from gpu_pasr._inference.fitted import Fitted
 from gpu_pasr._intake.intake import Features
 from gpu_pasr._tables.columns import BOOLEAN, CATEGORY, ColumnCoding, quoted_list
 from gpu_pasr._tables.encoder import as_table, names_of
+from gpu_pasr._tables.frames import as_frame, in_type_of
 from gpu_pasr._tables.sparse import densify
 
 _TRIMMED_SHARE = 0.05
@@ -40,7 +40,7 @@ class Grid:
 def lay_grid(X: Any, feature: Any, grid: Any, fitted: Fitted, owner: str, run: Run) -> Grid:
     X = densify(X, run, fitted.features.absent_is_missing and not fitted.features.preprocessing)
     table = as_table(X.get() if hasattr(X, "__cuda_array_interface__") else X, owner)
-    frame = _as_frame(table)
+    frame = as_frame(table)
     name, position = _locate(feature, fitted.features, frame)
     column = frame.iloc[:, position]
     coding = ColumnCoding.fit(column, repr(name))
@@ -60,10 +60,10 @@ def lay_grid(X: Any, feature: Any, grid: Any, fitted: Fitted, owner: str, run: R
     )
     stacked = frame.iloc[np.tile(np.arange(len(frame)), len(values))].reset_index(drop=True)
     stacked.isetitem(position, values.repeat(len(frame)).reset_index(drop=True))
-    if isinstance(table, nw.DataFrame):
-        stacked = nw.from_arrow(stacked, backend=table.implementation).to_native()
-    elif isinstance(table, np.ndarray):
+    if isinstance(table, np.ndarray):
         stacked = stacked.to_numpy(object if values.dtype.kind not in "biuf" else np.float64)
+    else:
+        stacked = in_type_of(table, stacked)
     return Grid(name, values.to_numpy(), is_categorical, stacked)
 
 
@@ -88,10 +88,6 @@ def _locate(feature: Any, features: Features, frame: pd.DataFrame) -> tuple[str 
     return names[number], place
 
 
-def _as_frame(table: Any) -> pd.DataFrame:
-    return table.to_pandas() if isinstance(table, nw.DataFrame) else pd.DataFrame(table)
-
-
 def _training_categories(name: str | int, fitted: Fitted, owner: str) -> list[Any]:
     """In order, whether or not the rows at hand have them. Empty for any other kind of column."""
     features = fitted.features
@@ -102,7 +98,7 @@ def _training_categories(name: str | int, fitted: Fitted, owner: str) -> list[An
         return [levels[int(code)] for code in np.unique(codes[~np.isnan(codes)])] if levels else []
     if (table := features.preprocessing.table) is None or sparse.issparse(table):
         return []
-    column = _as_frame(as_table(table, owner)).iloc[:, number]
+    column = as_frame(as_table(table, owner)).iloc[:, number]
     if (coding := ColumnCoding.fit(column, repr(name))).kind not in (CATEGORY, BOOLEAN):
         return []
     return list(_observed_values(column, coding, 2, repr(name)))

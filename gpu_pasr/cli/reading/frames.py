@@ -22,7 +22,7 @@ _NO_NAME = re.compile(r"|Unnamed: ?\d+(\.\d+)*|\.\.\.\d+", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Training:
+class TrainingTable:
     """The rows that have a target, and the task with the reason for it.
 
     `extras` has a column for each role, such as "event" or "group".
@@ -46,7 +46,7 @@ def read_training(
     ids: Sequence[str] = (),
     drop: Sequence[str] = (),
     categorical: Sequence[str] = (),
-) -> Training:
+) -> TrainingTable:
     """Every column is a feature except the target, `roles`, `ids` and `drop`."""
     table, roles = read_table(path, [target], options), roles or {}
     [target_position] = table.require([target], "--target")
@@ -93,7 +93,7 @@ def read_training(
         warn(f"{table.source}: columns with no values were left out: {quoted_list(empty)}.")
     dialect = replace(reader.conventions.dialect, roles={"target": target, **roles})
     extras = {role: values.loc[y.index].infer_objects() for role, values in extras.items()}
-    return Training(X.drop(columns=empty), y, extras, task, reason, dialect)
+    return TrainingTable(X.drop(columns=empty), y, extras, task, reason, dialect)
 
 
 def _check_categories(values: pd.Series, name: str) -> pd.Series:

@@ -16,7 +16,7 @@ import gpu_pasr
 from gpu_pasr import ForestDesign, PASRCausal, PASRClassifier, PASRWarning
 from gpu_pasr._core.run import Run
 from gpu_pasr._inference.effects.averages import Average
-from gpu_pasr._inference.effects.cross_fit import CrossFit, Rows
+from gpu_pasr._inference.effects.blend import HeldOutBlend, Rows
 from gpu_pasr._inference.effects.study import study_of
 from gpu_pasr._replicates.job import Job
 from tests.inference.effects.cases import BUDGET, assert_near, confounded, fit
@@ -130,7 +130,7 @@ def test_no_row_is_predicted_by_a_model_that_saw_its_group(model, weighted):
     rng, groups = np.random.default_rng(0), np.arange(500) // 10
     X, y = rng.normal(size=(50, 2))[groups], rng.normal(size=(50, 1))[groups]
     rows = Rows.of(model._fitted.backend, rng.integers(0, 4, 500) if weighted else None, groups)
-    found = CrossFit.fit(rows, X, np.zeros(2, int), y + 3 * X[:, :1], False, 1, Run())
+    found = HeldOutBlend.fit(rows, X, np.zeros(2, int), y + 3 * X[:, :1], False, 1, Run())
     assert np.mean((found.held_out - y - 3 * X[:, :1]) ** 2) > 0.85 * y.var()
 
 

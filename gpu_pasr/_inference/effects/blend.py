@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 
 from gpu_pasr._core import tuned
 from gpu_pasr._core.arrays import Floats, Indices
@@ -17,13 +16,13 @@ from gpu_pasr._core.keys import derive, shuffled
 from gpu_pasr._core.run import Run
 from gpu_pasr._inference.effects.ridge import Ridges, fit_ridges
 from gpu_pasr._nuisance.boosting import MODELS, QUICK_MODELS, fit_boosted_trees
+from gpu_pasr._nuisance.stack import blend_weights
 from gpu_pasr._nuisance.terms import BoostedTerms, Terms
 from gpu_pasr.backends.base import Backend
 from gpu_pasr.backends.boosting import BoostedTrees, to_means
 
 _CELLS_AT_ONCE = 2**21
 _MOST_COPIES = 3  # on average, of a weighted row
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +63,7 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class CrossFit:
+class HeldOutBlend:
     """``average + sum(share * (mean - average))`` over the `members`.
 
     Attributes
@@ -95,7 +94,7 @@ class CrossFit:
         *,
         quick_folds: int | None = None,
         boosted: Sequence[Any] = (),
-    ) -> CrossFit:
+    ) -> HeldOutBlend:
         """`targets` has shape (n, width). `n_levels` counts each column's categories, if any.
 
         `quick_folds` asks for so many folds and one boosted model. `boosted` holds the boosted
@@ -120,9 +119,10 @@ class CrossFit:
         members += fit_ridges(*sample, n_levels, folds[seen], derive(key, 2))
 
         scores = _scores(members, X, folds, targets.shape[1], run)
-        shares = _shares(
-            [to_means(own[seen], is_probability) - average for own in scores],
-            targets[seen] - average,
+        shares = blend_weights(
+            [to_means(own[seen], is_probability) for own in scores],
+            targets[seen],
+            average,
             # Stretched probabilities would reach 0, and effects divide by them.
             1.0 if is_probability else tuned.LARGEST_BLEND_WEIGHT,
         )
@@ -187,13 +187,6 @@ def _batches(folds: Indices, cells_per_row: int) -> Iterator[tuple[int, Indices]
         rows = np.flatnonzero(folds == fold)
         for start in range(0, len(rows), size):
             yield fold, rows[start : start + size]
-
-
-def _shares(candidates: list[Floats], targets: Floats, most: float) -> Floats:
-    design = np.column_stack([values.ravel() for values in candidates])
-    design[:, np.abs(design).max(axis=0) <= _ROUNDING] = 0
-    shares = nnls(design, targets.ravel())[0].round(4)
-    return shares / max(1, shares.sum() / most)
 
 
 def _part(model: Any, fold: int, columns: Sequence[int]) -> Any:
