@@ -9,7 +9,6 @@ import functools
 import re
 import unicodedata
 from collections.abc import Callable
-from typing import Any
 
 import iso4217
 import numpy as np
@@ -29,13 +28,14 @@ _AMOUNT = re.compile(
     re.ASCII,
 )
 _SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
-_PLAIN = {
-    decimal: rf"[+-]?(?:\d+(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?"
-    for decimal, mark in (("point", r"\."), ("comma", ","))
-}
-_GROUPED = {
-    "point": r"[+-]?[1-9](?:\d{0,2}(?:[, ']\d{3})+|\d?(?:,\d\d)+,\d{3})(?:\.\d*)?",  # 1,23,456 too
-    "comma": r"[+-]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?",
+_BARE = r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?"
+# Plain, or with thousands grouped. With a decimal point, 1,23,456 is allowed too.
+_NUMBERS = {
+    decimal: rf"[+-]?(?:(?:\d+(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?|{grouped}(?:{mark}\d*)?)"
+    for decimal, mark, grouped in (
+        ("point", r"\.", r"[1-9](?:\d{0,2}(?:[, ']\d{3})+|\d?(?:,\d\d)+,\d{3})"),
+        ("comma", ",", r"[1-9]\d{0,2}(?:[. ']\d{3})+"),
+    )
 }
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -76,14 +76,13 @@ def matches(text: pd.Series, pattern: str) -> pd.Series:
     return pd.Series(np.asarray(fits), index=text.index)
 
 
-def _read(text: pd.Series, plain: str, values: Any, read: Callable[[str], Any]) -> pd.Series:
-    """`values` for the cells that are `plain`, and `read` of the others."""
-    is_plain = matches(text, plain).to_numpy()
-    codes, distinct = pd.factorize(text.array[~is_plain])
-    found = np.empty(len(text), object)
-    found[is_plain] = values if isinstance(values, str) else values.array[is_plain].to_numpy()
-    found[~is_plain] = np.array([*map(read, distinct.tolist()), None], object)[codes]
-    return pd.Series(found, index=text.index, dtype=object)
+def _read(text: pd.Series, plain: str, read: Callable[[str], str | None]) -> pd.Series:
+    """`text`, with `read` of each cell that is not `plain`."""
+    is_other = ~matches(text, plain)
+    codes, distinct = pd.factorize(text.array[is_other.to_numpy()])
+    found = text.astype(TEXT)
+    found[is_other] = pd.array([*map(read, distinct.tolist()), None], TEXT)[codes]
+    return found
 
 
 def _split_amount(cell: str) -> tuple[str, str | None]:
@@ -104,17 +103,14 @@ def parse_numbers(text: pd.Series, decimal: str) -> pd.Series:
 
     A unit is ignored, except that a percentage is divided by 100.
     """
-    number = re.compile(f"{_PLAIN[decimal]}|{_GROUPED[decimal]}|[+-]?(?i:inf|infinity)", re.ASCII)
-    marks = str.maketrans(",", ".", ". '") if decimal == "comma" else str.maketrans("", "", ", '")
-
-    def read(cell: str) -> float | None:
-        digits, unit = _split_amount(cell)
-        if not number.fullmatch(digits):
-            return None
-        return float(digits.translate(marks)) / (100 if unit == "%" else 1)
-
-    plain = text.str.replace(",", ".") if decimal == "comma" else text
-    return _read(text, _PLAIN[decimal], plain, read).astype(float)
+    digits = _read(text, _BARE, lambda cell: _split_amount(cell)[0])
+    digits = digits.where(matches(digits, f"{_NUMBERS[decimal]}|[+-]?(?i:inf|infinity)"))
+    ignored = "[. ']" if decimal == "comma" else "[, ']"
+    cells = pc.replace_substring_regex(pa.array(digits.array), rf"^\+|{ignored}", "")
+    numbers = np.asarray(pc.replace_substring(cells, ",", ".").cast(pa.float64()))
+    if text.str.contains("[%\uff05]").any():
+        numbers = numbers / np.where(units_of(text).fillna("") == "%", 100, 1)
+    return pd.Series(numbers, index=text.index)
 
 
 def parse_either_numbers(text: pd.Series) -> pd.Series:
@@ -127,7 +123,7 @@ def parse_either_numbers(text: pd.Series) -> pd.Series:
 
 def units_of(text: pd.Series) -> pd.Series:
     """The currency or unit beside each number: "" if it has none, and missing for other cells."""
-    return _read(text, r"[\d.,+-]*\d", "", lambda cell: _split_amount(cell)[1])
+    return _read(text.mask(matches(text, _BARE), ""), "", lambda cell: _split_amount(cell)[1])
 
 
 def is_currency(unit: str) -> bool:
@@ -136,7 +132,7 @@ def is_currency(unit: str) -> bool:
 
 def looks_like_date(text: pd.Series) -> pd.Series:
     """Tell which cells have the shape of a date, whether or not the day exists."""
-    return _read(text, ISO_DATE, "", lambda cell: _as_iso(cell, "dmy", "dmy")).notna()
+    return _read(text, ISO_DATE, lambda cell: _as_iso(cell, "dmy", "dmy")).notna()
 
 
 def are_dotted_months(text: pd.Series) -> bool:
@@ -156,7 +152,7 @@ def parse_dates(text: pd.Series, order: str, dotted_order: str = "dmy") -> pd.Se
 
     The orders are "dmy" or "mdy", for dates like 01/02/2024 and like 01.02.2024.
     """
-    iso = _read(text, ISO_DATE, text, lambda cell: _as_iso(cell, order, dotted_order)).astype(TEXT)
+    iso = _read(text, ISO_DATE, lambda cell: _as_iso(cell, order, dotted_order))
     return iso.where(pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce").notna())
 
 
