@@ -111,17 +111,6 @@ namespace pasr::PASR_PATH {
 inline Ints lanes_within(u32 remaining) { return lane_numbers() < static_cast<i32>(remaining); }
 inline u32 bits_within(u32 remaining) { return (1u << std::min(remaining, kLanes)) - 1; }
 
-// Replaces `from` by `to` in the lanes whose rank is at most `limit`.
-inline Shorts replace_if_within(Shorts lanes, Shorts from, Shorts to, Shorts ranks, Shorts limit) {
-#if defined(PASR_AVX512)
-  const __mmask32 within = _mm512_cmpge_epi16_mask((__m512i)limit, (__m512i)ranks);
-  const __mmask32 chosen = _mm512_mask_cmpeq_epi16_mask(within, (__m512i)lanes, (__m512i)from);
-  return (Shorts)_mm512_mask_mov_epi16((__m512i)lanes, chosen, (__m512i)to);
-#else
-  return lanes ^ ((from ^ to) & (lanes == from) & ~(ranks > limit));
-#endif
-}
-
 // Reductions. Halving the vector first is cheaper than shuffling across its halves.
 template <typename Vector, typename Combine>
 inline auto reduce_lanes(Vector lanes, Combine combine) {
