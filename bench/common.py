@@ -28,8 +28,9 @@ _SOURCES = ("gpu_pasr/**/*.py", "kernels/**/*.*", "bench/*.py", "bench/*.csv", "
 def make_parser(description: str | None, any_backend: bool = True) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a smaller, noisier run")
+    parser.set_defaults(backend="native")
     if any_backend:
-        parser.add_argument("--backend", default="native", help="the backend to measure")
+        parser.add_argument("--backend", help="the backend to measure")
     # Small budgets clip a few floors, and say so on every call.
     warnings.filterwarnings("ignore", category=PASRWarning)
     return parser

@@ -191,7 +191,6 @@ def report_nhefs() -> None:
 
 def main() -> None:
     args = make_parser(__doc__, any_backend=False).parse_args()
-    args.backend = "native"
     kept = Resumable("effects", args)
     print(describe_machine())
     cells = {

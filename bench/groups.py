@@ -344,7 +344,6 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; by default, all")
     parser.add_argument("--sets", type=int, default=40, help="data sets for each of the main cells")
     args = parser.parse_args()
-    args.backend = "native"
     for part in args.parts or PARTS:
         PARTS[part](Resumable("groups", args), 3 if args.quick else args.sets)
 

@@ -115,7 +115,6 @@ def _row(label: str, n: str, cells: list[dict[str, Any]]) -> list[Any]:
 
 def main() -> None:
     args = make_parser(__doc__, any_backend=False).parse_args()
-    args.backend = "native"
     kept = Resumable("importance", args)
     print(describe_machine())
     cells = {

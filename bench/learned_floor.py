@@ -28,7 +28,9 @@ from gpu_pasr.backends.base import PairPlan, Problem
 from gpu_pasr.backends.choice import choose_backend
 
 RUN = Run(memory=2**33, cache=2**31)
-REFERENCE_RTOL = 0.14
+# A reference's noise is taken out only to first order, so a rough one inflates small errors. The
+# large case and the other forests cannot afford a better one.
+REFERENCE_RTOL, ROUGH_RTOL = 0.08, 0.14
 OTHER_FORESTS = ("honest", "quantile", "survival", "causal")
 
 
@@ -48,7 +50,7 @@ def stated_error(floor: np.ndarray, standard_error: np.ndarray) -> float:
 def reference(name: str, backend: str) -> dict:
     case = make_case(name)
     grower = choose_backend(Problem(case.X, case.design, case.task), backend).backend
-    budget = Budget(None, None, REFERENCE_RTOL)
+    budget = Budget(None, None, ROUGH_RTOL if name in LARGE else REFERENCE_RTOL)
     pilot, _ = budget.run_pilot(grower, case.law, 1, 1, RUN)
     plan = PairPlan(case.law, *budget.settle(pilot, grower, 1), 2)
     rows = probe_rows(case)
@@ -107,7 +109,7 @@ def other_forest(kind: str, backend: str) -> list[float]:
     model.set_params(backend=backend, n_jobs=1, random_state=0)
     learned, measured = (
         model.set_params(**options).fit(X[:n], *data).predict_uncertainty(X[n:], **target)
-        for options in ({"floor": "learned"}, {"floor": "replicates", "rtol": REFERENCE_RTOL})
+        for options in ({"floor": "learned"}, {"floor": "replicates", "rtol": ROUGH_RTOL})
     )
     floor = learned.covariance_floor
     return [

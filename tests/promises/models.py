@@ -9,7 +9,9 @@ from unittest import mock
 import joblib
 import numpy as np
 import pandas as pd
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import ExtraTreesClassifier, RandomForestRegressor
+from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OrdinalEncoder
@@ -22,10 +24,10 @@ from gpu_pasr._saving.model_file import VERSION
 BUDGET = {"n_replicates": 8, "trees_per_forest": 4, "random_state": 0, "n_jobs": 1}
 NAMES = [
     "regressor", "paper", "binary", "classes", "quantile", "survival", "causal", "xgboost",
-    "learned",
+    "learned", "groups", "population", "population_classes",
 ]  # fmt: skip
 #: Models that hold fitted scikit-learn objects. `save` takes only the bare forests among them.
-FOREIGN_NAMES = ["prefit", "pipeline", "sklearn", "user_models"]
+FOREIGN_NAMES = ["prefit", "pipeline", "sklearn", "user_models", "transformed"]
 
 
 def table(n=60):
@@ -50,6 +52,12 @@ def make(name):
     if name == "learned":
         with mock.patch.object(tuned, "MOST_SURVEY_TREES", 200):
             return gpu_pasr.PASRRegressor(design, floor="learned", random_state=0).fit(X, y)
+    if name == "groups":
+        return gpu_pasr.PASRRegressor(design, **BUDGET).fit(X, y, groups=row // 3)
+    if name.startswith("population"):
+        kind = gpu_pasr.PASRRegressor if name == "population" else gpu_pasr.PASRClassifier
+        model = kind(design, population="weighted", **BUDGET)
+        return model.fit(X, y if name == "population" else y > 7, np.where(y > 7, 1, 3))
     if name == "paper":
         return gpu_pasr.PASRRegressor(design, method="paper", **BUDGET).fit(X, y)
     if name == "binary":
@@ -79,6 +87,9 @@ def make_foreign(name):
         forest, options = forest.fit(X, y), {"prefit": True}
     elif name == "pipeline":
         forest = make_pipeline(OrdinalEncoder(), forest)
+    elif name == "transformed":
+        steps = make_pipeline(SelectKBest(f_regression, k=1), forest)
+        forest = TransformedTargetRegressor(steps, func=np.log1p, inverse_func=np.expm1)
     elif name == "sklearn":
         forest, options = ForestDesign(6, min_samples_leaf=3), {"backend": "sklearn"}
     else:
@@ -107,6 +118,10 @@ def results(model):
         "diagnostics": model.diagnose(queries),
         "floor": gpu_pasr.covariance_floor(table(), np.eye(60), queries, None, trees_per_forest=1),
         "data": gpu_pasr.datasets.make_paper_data(10, n_queries=1, random_state=0),
+        "effect": model.effect("site"),
+        "importance": model.importance("site"),
+        "evaluation": model.evaluate(),
+        "scorer": gpu_pasr.interval_scorer(),
         "warning": gpu_pasr.PASRWarning("text"),
     }
 

@@ -55,7 +55,8 @@ def flags(command):
 
 
 if __name__ == "__main__":
-    commands = {command: flags(command) for command in ("", "fit", "predict", "doctor")}
+    names = "", "fit", "predict", "evaluate", "effect", "importance", "doctor"
+    commands = {command: flags(command) for command in names}
     lines = ",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in signatures().items())
     flag_lines = ",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in commands.items())
     RECORD.write_text(f'{{"signatures": {{\n{lines}\n}}, "flags": {{\n{flag_lines}\n}}}}\n')

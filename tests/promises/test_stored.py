@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import gpu_pasr
+from tests.marks import first_is_quick
 from tests.promises.models import FOREIGN_NAMES, NAMES, answers, make, make_foreign, results
 
 pytestmark = pytest.mark.filterwarnings(
@@ -47,11 +48,11 @@ def test_models_still_give_their_answers(path):
 
 def test_pickled_results_still_open(folder):
     stored, fresh = joblib.load(folder / "results.joblib"), results(make("regressor"))
-    assert {name: type(value) for name, value in stored.items()} == {
-        name: type(value) for name, value in fresh.items()
-    }
-    for name in ("uncertainty", "contrast", "dependence", "diagnostics"):
-        assert set(stored[name].to_frame()) <= set(fresh[name].to_frame())
+    for name, result in stored.items():
+        assert type(result) is type(fresh[name])
+        if hasattr(result, "to_frame"):
+            assert set(result.to_frame()) <= set(fresh[name].to_frame())
+            assert type(result).__name__ in repr(result)
 
 
 def test_a_checkpoint_still_spares_its_replicates(folder, tmp_path, monkeypatch):
@@ -67,7 +68,7 @@ class NamesOnly(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-@pytest.mark.parametrize("name", NAMES + FOREIGN_NAMES)
+@pytest.mark.parametrize("name", first_is_quick(NAMES + FOREIGN_NAMES))
 def test_new_pickles_name_no_private_module(name):
     model = make(name) if name in NAMES else make_foreign(name)
     expected = answers(model, name)

@@ -7,13 +7,10 @@ import pytest
 from tests.promises.surface import RECORD, flags, signatures
 
 RELEASED = json.loads(RECORD.read_text())
-#: Defaults that have changed on purpose. The released value is still accepted.
-NEW_DEFAULTS = {"KEYWORD_ONLY rtol=0.1": "KEYWORD_ONLY rtol='auto'"}
 
 
 def breaks(released, current):
     """The parameters that a call which worked on `released` could trip over."""
-    released = [NEW_DEFAULTS.get(parameter, parameter) for parameter in released]
     by_position = [parameter for parameter in released if parameter.startswith("POSITIONAL")]
     moved = [old for old, new in zip(by_position, current, strict=False) if old != new]
     lost = [parameter for parameter in released if parameter not in current]
