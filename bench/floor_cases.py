@@ -122,6 +122,12 @@ def rare_class_on_real_rows(rng: Rng) -> Case:
     return _labels(X, expit(0.7 * Z[:, 0] - 0.6 * Z[:, 2] + 0.3 * Z[:, 1] * Z[:, 3] - 3.1))
 
 
+def uncommon_class_on_real_rows(rng: Rng) -> Case:
+    X, Z = _real(rng, "CPS1988", 3000)
+    scores = 0.9 * Z[:, 0] - 0.4 * Z[:, 1] ** 2 + 0.5 * Z[:, 2] - 2.4
+    return _labels(X, expit(scores), min_samples_leaf=3)
+
+
 def shallow_smooth(rng: Rng) -> Case:
     X = rng.exponential(size=(6000 + N_FRESH, 6))
     return _normal(X, np.log1p(X[:, 0] * X[:, 1]) + 0.3 * X[:, 2], 0.8, max_depth=3)
@@ -144,10 +150,17 @@ def _by_name(*makers: Callable[[Rng], Case]) -> dict[str, Callable[[Rng], Case]]
 
 
 DEVELOPMENT = _by_name(
-    uneven_friedman, paper, diamonds, binary_friedman, shallow_steps, shallow_smooth, rare_class
+    uneven_friedman,
+    paper,
+    diamonds,
+    binary_friedman,
+    shallow_steps,
+    shallow_smooth,
+    rare_class,
+    rare_class_on_real_rows,
 )
 UNSEEN = _by_name(
-    subsampled_interaction, categories, three_classes, rare_class_on_real_rows, extra_trees
+    subsampled_interaction, categories, three_classes, uncommon_class_on_real_rows, extra_trees
 )
 #: Unseen too, and large enough to get the fewest trees.
 LARGE = _by_name(large_sample)

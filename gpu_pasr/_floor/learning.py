@@ -78,8 +78,10 @@ def learn_floor(
     in_order = [part for of_group in zip(*parts, strict=True) for part in of_group]
     features = Surroundings(*(np.concatenate(part, -1) for part in zip(*in_order, strict=True)))
     basis, by_replicate = Basis.fit(features.logs), np.concatenate(direct, axis=1)
+    # A probability's misfit is measured mostly where the class is common, and is larger elsewhere.
+    least = tuned.USUAL_MISFIT if backend.problem.task.n_classes else tuned.LEAST_MISFIT
     columns = (
-        _fit_column(basis, features, column, by_replicate[..., column], groups, n_fresh)
+        _fit_column(basis, features, column, by_replicate[..., column], groups, n_fresh, least)
         for column in range(width)
     )
     coefficients, of_error, misfit, fit_error = map(np.array, zip(*columns, strict=True))
@@ -112,6 +114,7 @@ def _fit_column(
     by_replicate: Floats,
     groups: list[slice],
     n_fresh: int,
+    least_misfit: float,
 ) -> tuple[Floats, Floats, float, float]:
     """One column's part of each of `LearnedFloor`'s last four fields.
 
@@ -155,7 +158,7 @@ def _fit_column(
     # Heavy tails make a mean standard error smaller than the root of a mean variance.
     of_error = errors.coefficients.copy()
     of_error[0] += round(np.log(max((weights @ seen) / (weights @ expected), 1)) / 2, 3)
-    misfit = max(misfit, tuned.LEAST_MISFIT**2 + of_features)
+    misfit = max(misfit, least_misfit**2 + of_features)
     return fit.coefficients, of_error, round(misfit, 5), round(fit_error, 5)
 
 
