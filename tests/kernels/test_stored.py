@@ -90,7 +90,7 @@ def test_many_queries_get_the_answers_of_a_few(path, n, missing):
     queries = awkward_features(np.random.default_rng(1), 33_000)
     queries[::3, 1] += 0.5  # on a threshold
     queries[:2, 0] = np.inf, -np.inf
-    queries[:, 2] = np.where(np.arange(33_000) < 32_512, queries[:, 2], np.nan)
+    queries[:, 2] = np.where(np.arange(33_000) < 32_256, queries[:, 2], np.nan)
     if not missing:
         queries[np.isnan(queries)] = 1
     forest = make_forest(X, y, 8, **settings)

@@ -15,7 +15,7 @@ namespace pasr {
 class QueryRanks {
  public:
   using Rank = short;
-  static constexpr u32 kTile = 256, kBlock = 127 * kTile;
+  static constexpr u32 kTile = 512, kBlock = 63 * kTile;
 
   QueryRanks(const Queries& queries, Workers& workers);
 

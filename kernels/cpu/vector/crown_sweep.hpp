@@ -55,7 +55,7 @@ class CrownSweep {
           take<kExitOnRight>(step, ranks, held, top);
         }
       }
-#pragma GCC unroll 8
+#pragma GCC unroll 16
       for (u32 vector = 0; vector < kVectors; ++vector) {
         store(exits + first + vector * kShorts, held[vector]);
       }
@@ -63,7 +63,8 @@ class CrownSweep {
   }
 
  private:
-  static constexpr u32 kShorts = 2 * kLanes, kVectors = 8;
+  static constexpr u32 kShorts = 2 * kLanes,
+                       kVectors = kLanes == 16 ? 16 : 8;  // half of the registers
 
   // What a split's children are.
   enum Shape { kTwoExits, kTwoSplits, kExitOnLeft, kExitOnRight };
@@ -88,7 +89,7 @@ class CrownSweep {
     asm volatile("" : "+r"(ranks));
     const Shorts limit = (Shorts)splat(step.limit);
     Shorts right = (Shorts)splat(step.right_exit), left = (Shorts)splat(step.left_exit);
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (u32 vector = 0; vector < kVectors; ++vector) {
       const u32 place = vector * kShorts;
       if constexpr (kShape == kTwoExits) store(waiting->exits + place, held[vector]);
