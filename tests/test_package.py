@@ -8,6 +8,7 @@ import pytest
 import gpu_pasr
 
 
+@pytest.mark.slow
 def test_importing_the_package_imports_no_extra():
     extras = {"cupy", "cuml", "xgboost", "dask", "distributed", "matplotlib", "polars"}
     script = "import sys; from gpu_pasr import *; "

@@ -13,6 +13,7 @@ from gpu_pasr._core.warnings import PASRWarning
 from gpu_pasr._tables.encoder import TableEncoder
 from gpu_pasr.cli.reading.frames import read_query, read_training
 from gpu_pasr.cli.reading.table import ReadOptions
+from tests.marks import first_is_quick
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -91,7 +92,7 @@ def test_files_as_people_save_them(save, variant):
     assert_reads_as_clean(save(SAME[variant]))
 
 
-@pytest.mark.parametrize("variant", SAME)
+@pytest.mark.parametrize("variant", first_is_quick(SAME))
 def test_queries_as_people_save_them(save, variant):
     encoder = TableEncoder.fit(read_training(save(CLEAN), "price", ReadOptions()).X)
     X = read_query(save(SAME[variant]), encoder, ReadOptions()).X

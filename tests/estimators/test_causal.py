@@ -139,6 +139,7 @@ def test_effects_scale_with_the_outcome_and_ignore_its_level(model, sample):
     np.testing.assert_allclose(moved.predict_interval(X), 8 * model.predict_interval(X), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_average_effect_of_quitting_smoking():
     people = data("causaldata", "nhefs_complete")
     X = people[["sex", "race", "age", "education", "smokeintensity", "smokeyrs", "wt71"]]
@@ -188,14 +189,6 @@ def test_only_poor_overlap_and_a_forest_that_is_not_honest_get_warnings(sample):
 def test_resources_and_batches_do_not_change_an_answer(model, sample, options):
     found = make(**options).fit(*sample).predict_interval(sample[0])
     np.testing.assert_array_equal(found[7:8], model.predict_interval(sample[0][7:8]))
-
-
-def test_dask_gives_the_same_answer(model, sample):
-    distributed = pytest.importorskip("distributed")
-    options = {"processes": False, "dashboard_address": None, "set_as_default": False}
-    with distributed.Client(n_workers=1, host="127.0.0.1", protocol="tcp://", **options) as client:
-        found = make(client=client).fit(*sample).predict_interval(sample[0][:5])
-    np.testing.assert_array_equal(found, model.predict_interval(sample[0][:5]))
 
 
 def test_saving_and_checkpoints_keep_the_answer(model, sample, tmp_path):

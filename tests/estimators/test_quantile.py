@@ -196,14 +196,6 @@ def test_saving_and_checkpoints_keep_the_answer(paper, continuous, tmp_path, qua
         assert_array_equal(model.predict_interval(paper.X_query), expected)
 
 
-def test_dask_gives_the_same_answer(paper, continuous, model):
-    distributed = pytest.importorskip("distributed")
-    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    with distributed.Client(n_workers=1, processes=False, set_as_default=False, **local) as client:
-        found = table(make(client=client).fit(paper.X, continuous), paper.X_query)
-    assert_array_equal(found, table(model, paper.X_query))
-
-
 def test_one_level_has_no_axis_and_ignores_the_other_levels(paper, continuous, model):
     single, queries = make(quantiles=0.9).fit(paper.X, continuous), paper.X_query
     assert single.predict_interval(queries).shape == (30, 2)

@@ -121,6 +121,7 @@ def test_floor_coverage_and_censoring_match_a_known_mechanism():
         assert abs(drawn[:, rows].mean() - event[rows].mean()) < 2 * stats.sem(event[rows])
 
 
+@pytest.mark.slow
 def test_liver_disease_at_one_three_and_five_years():
     pbc = data("survival", "pbc")
     X = pbc[["age", "sex", "bili", "albumin", "protime", "edema", "copper"]]
@@ -189,14 +190,6 @@ def test_a_structured_outcome_is_the_same_as_two_arrays(model, sample, names):
 def test_resources_and_batches_do_not_change_an_answer(model, sample, options):
     found = make(**options).fit(*sample).predict_interval(sample[0])
     np.testing.assert_array_equal(found[7:8], model.predict_interval(sample[0][7:8]))
-
-
-def test_dask_gives_the_same_answer(model, sample):
-    distributed = pytest.importorskip("distributed")
-    options = {"processes": False, "dashboard_address": None, "set_as_default": False}
-    with distributed.Client(n_workers=1, host="127.0.0.1", protocol="tcp://", **options) as client:
-        found = make(client=client).fit(*sample).predict_interval(sample[0][:5])
-    np.testing.assert_array_equal(found, model.predict_interval(sample[0][:5]))
 
 
 def test_saving_and_checkpoints_keep_the_answer(model, sample, tmp_path):

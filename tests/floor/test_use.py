@@ -9,6 +9,7 @@ import gpu_pasr
 from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning
 from gpu_pasr._inference import fitting, floor_choice
 from gpu_pasr.backends.native.grower import Grower
+from tests.marks import first_is_quick
 
 pytestmark = pytest.mark.usefixtures("small_surveys")
 RNG = np.random.default_rng(0)
@@ -39,7 +40,7 @@ def answers(model, queries=QUERIES):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", first_is_quick(KINDS))
 def test_answers_grow_no_tree_and_depend_on_the_row_alone(kind, monkeypatch, tmp_path):
     model = learned(*KINDS[kind]())
     assert model.floor_ == "learned"

@@ -36,6 +36,7 @@ from gpu_pasr import ForestDesign, PASRClassifier, PASRRegressor, PASRWarning, c
 from gpu_pasr._core.run import Run
 from gpu_pasr._core.sklearn_releases import RELEASE
 from tests.backends.sklearn_cases import CLIPPED_FLOORS, TINY, make_data
+from tests.marks import first_is_quick
 
 pytestmark = pytest.mark.filterwarnings(
     "error", CLIPPED_FLOORS, "ignore:The native engine cannot follow", "ignore:When fitting Bagging"
@@ -94,7 +95,7 @@ def encoding_pipeline(last):
     ],
     ids=str,
 )
-@pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["", "weighted"])
+@pytest.mark.parametrize("weights", first_is_quick([None, WEIGHTS]), ids=["", "weighted"])
 def test_a_fitted_forest_keeps_its_predictions_and_is_not_altered(model, weights):
     y = LABELS if is_classifier(model) else np.maximum(Y, 0)
     fitted = seeded(model).fit(X, y, sample_weight=weights)

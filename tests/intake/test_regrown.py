@@ -9,6 +9,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from xgboost import XGBRegressor
 
 from gpu_pasr import PASRClassifier, PASRRegressor
+from tests.marks import first_is_quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_pasr.PASRWarning")
 FORESTS = [
@@ -40,7 +41,7 @@ def test_other_outcomes_are_refused(forest):
 
 
 @pytest.mark.parametrize("n_trees", [1, 30])
-@pytest.mark.parametrize("noise", [0, 1, 50])
+@pytest.mark.parametrize("noise", first_is_quick([1, 0, 50]))
 def test_its_own_data_raise_no_alarm(n_trees, noise):
     X, y = draw(1, noise)
     for forest, outcome in [

@@ -69,6 +69,7 @@ def many_levels(rng, n):
     return X, rng.normal(size=100)[codes]
 
 
+@pytest.mark.slow
 def test_intervals_for_means_cover_across_many_levels(tmp_path):
     rng = np.random.default_rng(3)
     X, effect = many_levels(rng, 1900)

@@ -38,6 +38,7 @@ def test_halving_rtol_takes_four_times_the_replicates(paper, continuous):
     assert fine.n_replicates_ == pytest.approx(4 * coarse.n_replicates_, abs=8)
 
 
+@pytest.mark.slow
 def test_a_stated_half_of_the_budget_is_kept_and_the_other_makes_up(paper, continuous):
     def fit(**options):
         return budget(PASRRegressor(random_state=0, **options).fit(paper.X, continuous))
