@@ -367,6 +367,7 @@ RELATIONS: dict[str, Callable[[Any, Sizes], Any]] = {
     ),
     "Task": _task,
     "Problem": _problem,
+    "OutcomeWeights": lambda weights, _: weights.table.any(),
     "GroupEffect": lambda effect, _: _are_codes(effect.groups),
     "NativeForest": _native_forest,
     "TableEncoder": _encoder,

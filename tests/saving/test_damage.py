@@ -74,8 +74,8 @@ def mutants(value, arrays, rng):
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.slow
 def test_every_edited_field_is_refused_or_harmless(name, n_each, monkeypatch):
-    folder = FOLDER.with_name("version_2") if name == "learned" else FOLDER
-    document, arrays = read(folder / f"{name}.pasr")
+    oldest = min(FOLDER.parent.glob(f"version_*/{name}.pasr"))
+    document, arrays = read(oldest)
     monkeypatch.setattr(model_file, "read_archive", lambda *_: (document, arrays))
     expected, rng, faults = answers(gpu_pasr.load(name)), np.random.default_rng(0), []
     for entry in document["objects"]:
